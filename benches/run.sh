@@ -1,0 +1,42 @@
+#!/usr/bin/env bash
+# Installs the peers, builds esubd and the load generator, and runs the benchmark.
+# Arguments go to the load generator: see --help. With --esubd PATH, esubd is not built.
+set -euo pipefail
+
+benches=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+root=$(dirname "$benches")
+# Debian puts nginx and nats-server here, which is not on every user's path.
+PATH=$PATH:/usr/sbin
+
+install_peers() {
+    local package missing=() sudo=()
+    for package in nats-server redis-server beanstalkd nginx libnginx-mod-nchan; do
+        if [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) != installed ]]; then
+            missing+=("$package")
+        fi
+    done
+    ((${#missing[@]})) || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "The benchmark takes its peers from Debian, and there is no apt-get here." >&2
+        exit 1
+    fi
+    echo "Installing ${missing[*]}" >&2
+    ((EUID == 0)) || sudo=(sudo)
+    "${sudo[@]}" "$benches/peers/install.sh" "${missing[@]}" >&2
+}
+
+build_esubd=true
+for argument in "$@"; do
+    case $argument in
+    -h | --help) exec cargo run --quiet --release --locked --manifest-path "$benches/Cargo.toml" -- "$argument" ;;
+    --esubd | --esubd=*) build_esubd=false ;;
+    esac
+done
+
+install_peers
+defaults=(--out "$benches/target/results")
+if $build_esubd; then
+    cargo build --release --locked --manifest-path "$root/Cargo.toml"
+    defaults+=(--esubd "${CARGO_TARGET_DIR:-$root/target}/release/esubd")
+fi
+exec cargo run --release --locked --manifest-path "$benches/Cargo.toml" -- "${defaults[@]}" "$@"

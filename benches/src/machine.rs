@@ -1,0 +1,81 @@
+//! The cores the benchmark uses, and a description of what it ran on.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+use crate::process::field;
+
+pub struct Cores {
+    server: usize,
+    generator: usize,
+    count: usize,
+}
+
+impl Cores {
+    /// Pins this thread to the last core it may use, leaving the first to the servers.
+    pub fn claim() -> Result<Self> {
+        let this_thread = Pid::from_raw(0);
+        let allowed = sched_getaffinity(this_thread)?;
+        let cores: Vec<usize> =
+            (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
+        let (&server, &generator) = cores.first().zip(cores.last()).context("no usable core")?;
+        let mut own = CpuSet::new();
+        own.set(generator)?;
+        sched_setaffinity(this_thread, &own)?;
+        Ok(Self { server, generator, count: cores.len() })
+    }
+
+    /// A list for `taskset`.
+    pub fn for_server(&self, two_cores: bool) -> String {
+        let Self { server, generator, .. } = self;
+        if two_cores { format!("{server},{generator}") } else { server.to_string() }
+    }
+}
+
+/// A Markdown list of the hardware and the servers' versions.
+pub fn describe(cores: &Cores, scratch: &Path, esubd: Option<&Path>) -> String {
+    let read = |path: &str| fs::read_to_string(path).unwrap_or_default();
+    let (cpus, memory) = (read("/proc/cpuinfo"), read("/proc/meminfo"));
+    let model = field(&cpus, "model name").unwrap_or(std::env::consts::ARCH);
+    let is_virtual = field(&cpus, "flags").is_some_and(|flags| flags.contains("hypervisor"));
+    let kibibytes =
+        field(&memory, "MemTotal").and_then(|text| text.split(' ').next()?.parse().ok());
+    let file_system =
+        first_line(Command::new("findmnt").args(["-no", "FSTYPE", "-T"]).arg(scratch));
+    let versions = [
+        esubd.and_then(|path| first_line(Command::new(path).arg("--version"))),
+        package_version("nginx"),
+        package_version("libnginx-mod-nchan"),
+        package_version("nats-server"),
+        package_version("redis-server"),
+        package_version("beanstalkd"),
+    ];
+    format!(
+        "- {} {}cores of {model}, {:.0} GiB of memory, Linux {}, data on {}\n\
+         - Server on core {}, load generator on core {}, over loopback\n\
+         - {}\n",
+        cores.count,
+        if is_virtual { "virtual " } else { "" },
+        kibibytes.unwrap_or(0.0) / f64::from(1 << 20),
+        read("/proc/sys/kernel/osrelease").trim().split('-').next().unwrap_or_default(),
+        file_system.as_deref().unwrap_or("an unknown file system"),
+        cores.server,
+        cores.generator,
+        versions.into_iter().flatten().collect::<Vec<_>>().join(", "),
+    )
+}
+
+fn package_version(package: &str) -> Option<String> {
+    let format = "${Package} ${source:Upstream-Version}";
+    first_line(Command::new("dpkg-query").args(["-W", "-f", format, package]))
+}
+
+fn first_line(command: &mut Command) -> Option<String> {
+    let output = command.output().ok().filter(|output| output.status.success())?;
+    String::from_utf8_lossy(&output.stdout).lines().next().map(str::to_owned)
+}

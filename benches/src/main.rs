@@ -1,0 +1,79 @@
+//! The load generator: starts each server, runs the workloads on it and reports.
+
+mod bench;
+mod clients;
+mod load;
+mod machine;
+mod options;
+mod payload;
+mod process;
+mod report;
+mod servers;
+mod wire;
+mod workloads;
+
+use std::fs;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Parser, ValueEnum};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::bench::Bench;
+use crate::options::Options;
+use crate::report::{chart, markdown};
+use crate::workloads::Workload;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let bench = Bench::new(Options::parse())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let clients = tokio::task::LocalSet::new();
+    // Dropping the run ends its servers and removes their folders.
+    tokio::select! {
+        result = clients.run_until(run(&bench)) => result,
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+    }
+}
+
+async fn run(bench: &Bench) -> Result<()> {
+    let options = &bench.options;
+    if let Some(out) = &options.out {
+        fs::create_dir_all(out).with_context(|| format!("--out {}", out.display()))?;
+    }
+    let hardware = machine::describe(&bench.cores, &options.scratch, bench.esubd().ok());
+    println!("{hardware}");
+
+    let all = Workload::value_variants();
+    let chosen = if options.workloads.is_empty() { all } else { &options.workloads };
+    let (mut tables, mut results) = (Vec::new(), String::new());
+    for (index, workload) in chosen.iter().enumerate() {
+        eprintln!("{workload} ({} of {})", index + 1, chosen.len());
+        let mut table = workload.run(bench).await;
+        if table.rows.is_empty() {
+            continue;
+        }
+        if options.quick {
+            // They are set for the full sizes.
+            table.targets.clear();
+        }
+        let text = markdown::table(&table);
+        print!("{text}");
+        results += &text;
+        tables.push(table);
+    }
+    ensure!(!tables.is_empty(), "--only and --row leave nothing to run");
+    let targets = markdown::targets(&tables);
+    print!("{targets}");
+
+    if let Some(out) = &options.out {
+        fs::write(out.join("results.md"), results + &targets)?;
+        fs::write(out.join("hardware.md"), hardware)?;
+        fs::write(out.join("chart.svg"), chart::svg(&tables))?;
+        eprintln!("Wrote results.md, hardware.md and chart.svg to {}", out.display());
+    }
+    let failed = tables.iter().flat_map(|table| &table.rows).filter(|row| row.outcome.is_err());
+    ensure!(failed.clone().count() == 0, "rows that failed: {}", failed.count());
+    Ok(())
+}

@@ -1,0 +1,176 @@
+//! A very long queue: its memory, the restart, and whether takers slow down.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::Rc;
+use std::time::Instant;
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use crate::bench::{Bench, Case};
+use crate::clients::jobs::JobClient;
+use crate::load::{Load, Tally, Usage};
+use crate::payload::Ledger;
+use crate::report::{Bound, MIB, Metric, Ratios, Sample, Table, grouped};
+use crate::servers::{Kind, Server, Setup};
+
+const TAKERS: usize = 32;
+const BATCH: usize = 1_000;
+/// Jobs that must not be taken are numbered from here, so the ledger refuses them.
+const FIRST_UNWANTED: u64 = 1 << 62;
+
+/// The jobs in a queue. Fields are the JSON that `push_batch` adds to each.
+#[derive(Clone, Copy, Default)]
+struct Contents {
+    wanted: usize,
+    wanted_fields: &'static str,
+    take_query: &'static str,
+    /// These are pushed first, so they stand in the way.
+    unwanted: usize,
+    unwanted_fields: &'static str,
+}
+
+/// A data folder that is filled once, and restarted from in each run.
+struct Backlog {
+    folder: TempDir,
+    ledger: Rc<RefCell<Ledger>>,
+    fill_rate: f64,
+    fill_peak_rss: f64,
+}
+
+pub async fn run(bench: &Bench) -> Table {
+    let (few, many) = (bench.sizes.few_jobs, bench.sizes.many_jobs);
+    let short = Contents { wanted: few, ..Contents::default() };
+    let delayed = Contents { unwanted: many - few, unwanted_fields: r#""delay":86400,"#, ..short };
+    let labelled = Contents {
+        wanted_fields: r#""label":"mine","#,
+        take_query: "label=mine",
+        unwanted_fields: r#""label":"other","#,
+        ..delayed
+    };
+    let case = |detail: &str, contents: Contents| {
+        let detail = format!("{} jobs{detail}", grouped(contents.wanted + contents.unwanted));
+        Case::new(Kind::Esubd, &detail, (contents, OnceCell::new()))
+    };
+    let cases = [
+        case("", short),
+        case("", Contents { wanted: many, ..short }),
+        case(", most delayed", delayed),
+        case(", most with another label", labelled),
+    ];
+    let [baseline, long @ ..] = cases.each_ref().map(|case| case.name.clone());
+    let run = async |case: &Case<(Contents, OnceCell<Backlog>)>| {
+        let (contents, filled) = &case.variant;
+        let backlog = match filled.get() {
+            Some(backlog) => backlog,
+            None => fill(bench, *contents).await.map(|backlog| filled.get_or_init(|| backlog))?,
+        };
+        measure(bench, *contents, backlog).await
+    };
+    let method = format!(
+        "The queue is filled through `batch/push`. Each run starts esubd on it after a `kill -9`, \
+         with the file in the page cache; it is ready when it has handed out a job and taken the \
+         ack. Then {TAKERS} connections take and ack, and the queue is topped up, untimed, after \
+         each {}. Where most jobs cannot be taken, {} can, and they are behind the others. Peak \
+         RSS includes the filling.",
+        grouped(round_size(bench)),
+        grouped(few),
+    );
+    let table = Table::new("Backlog", method, bench.compare(cases, run).await, Metric::Rate);
+    long.iter().fold(table.with_ratios(Ratios::ToFirstRow), |table, row| {
+        table
+            .target(row, Metric::PeakRss, Bound::AtMost(200.0 * MIB))
+            .target(row, Metric::Ready, Bound::AtMost(2.0))
+            .ratio_target(row, &baseline, Bound::AtLeast(0.7))
+    })
+}
+
+fn round_size(bench: &Bench) -> usize {
+    bench.sizes.few_jobs / 5
+}
+
+async fn start(bench: &Bench, folder: &TempDir) -> Result<Server> {
+    let setup = Setup { durable: true, folder: Some(folder.path()), ..Setup::default() };
+    Server::start(bench, Kind::Esubd, setup).await
+}
+
+async fn fill(bench: &Bench, contents: Contents) -> Result<Backlog> {
+    let (folder, ledger) = (bench.temp_folder()?, Rc::new(RefCell::new(Ledger::default())));
+    let server = start(bench, &folder).await?;
+    let mut client = JobClient::connect(server.endpoint).await?;
+    let began = Instant::now();
+    push(&mut client, FIRST_UNWANTED.., contents.unwanted, contents.unwanted_fields).await?;
+    push(&mut client, issue(&ledger), contents.wanted, contents.wanted_fields).await?;
+    let fill_rate = (contents.wanted + contents.unwanted) as f64 / began.elapsed().as_secs_f64();
+    Ok(Backlog { folder, ledger, fill_rate, fill_peak_rss: server.processes.peak_rss()? })
+}
+
+async fn measure(bench: &Bench, contents: Contents, backlog: &Backlog) -> Result<Sample> {
+    let server = start(bench, &backlog.folder).await?;
+    take(&server, contents, backlog, 1, Rc::default()).await?;
+    let ready = server.started.elapsed();
+    let mut pusher = JobClient::connect(server.endpoint).await?;
+    let mut top_up = async |count| {
+        push(&mut pusher, issue(&backlog.ledger), count, contents.wanted_fields).await
+    };
+    top_up(1).await?;
+
+    bench.hold(&server).await;
+    let (tally, mut usage, round) = (Rc::<Tally>::default(), Usage::default(), round_size(bench));
+    while usage.elapsed < bench.sizes.timed {
+        usage.add(&server, take(&server, contents, backlog, round, tally.clone())).await?;
+        top_up(round).await?;
+    }
+    Ok(tally
+        .take_sample(usage)?
+        .with(Metric::Rss, server.processes.rss()?)
+        .with(Metric::PeakRss, server.processes.peak_rss()?.max(backlog.fill_peak_rss))
+        .with(Metric::FillRate, backlog.fill_rate)
+        .with(Metric::Ready, ready.as_secs_f64()))
+}
+
+fn issue(ledger: &RefCell<Ledger>) -> impl Iterator<Item = u64> {
+    std::iter::repeat_with(|| ledger.borrow_mut().issue())
+}
+
+async fn push(
+    client: &mut JobClient,
+    mut numbers: impl Iterator<Item = u64>,
+    count: usize,
+    fields: &str,
+) -> Result<()> {
+    for pushed in (0..count).step_by(BATCH) {
+        if pushed > 0 && pushed.is_multiple_of(1_000_000) {
+            eprintln!("    {} jobs pushed", grouped(pushed));
+        }
+        client.push_batch(numbers.by_ref().take(BATCH.min(count - pushed)), fields).await?;
+    }
+    Ok(())
+}
+
+/// Takes and acknowledges `count` jobs.
+async fn take(
+    server: &Server,
+    contents: Contents,
+    backlog: &Backlog,
+    count: usize,
+    tally: Rc<Tally>,
+) -> Result<()> {
+    let (mut load, remaining) = (Load::default(), Rc::new(Cell::new(count)));
+    for _ in 0..TAKERS.min(count) {
+        let mut client = JobClient::connect(server.endpoint).await?;
+        let (ledger, remaining, tally) = (backlog.ledger.clone(), remaining.clone(), tally.clone());
+        load.drive(async move {
+            while let Some(rest) = remaining.get().checked_sub(1) {
+                remaining.set(rest);
+                let began = Instant::now();
+                let job = client.take_where(contents.take_query).await?;
+                ledger.borrow_mut().settle(&job.body)?;
+                client.ack(&job).await?;
+                tally.count_since(began);
+            }
+            Ok(())
+        });
+    }
+    load.finish().await
+}

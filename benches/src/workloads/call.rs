@@ -1,0 +1,55 @@
+//! `POST /call`: a job goes to a worker, whose ack carries the answer back.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use crate::bench::{Bench, Case};
+use crate::clients::jobs::JobClient;
+use crate::load::{Load, Tally};
+use crate::payload;
+use crate::report::{Metric, Sample, Table};
+use crate::servers::{Kind, Server, Setup};
+
+pub async fn run(bench: &Bench) -> Table {
+    let cases = [("1 caller", 1), ("32 callers", 32)]
+        .map(|(detail, callers)| Case::new(Kind::Esubd, detail, callers));
+    let rows = bench.compare(cases, async |case| measure(bench, case.variant).await).await;
+    let method = "Each caller sends one `POST /call` after another. As many workers wait in \
+        `take` and answer by ack. Latency is the caller's.";
+    Table::new("Call", method.into(), rows, Metric::P50)
+}
+
+async fn measure(bench: &Bench, callers: u64) -> Result<Sample> {
+    let setup = Setup { durable: true, ..Setup::default() };
+    let server = Server::start(bench, Kind::Esubd, setup).await?;
+    let mut load = Load::default();
+    for caller in 0..callers {
+        load.respond(serve(JobClient::connect(server.endpoint).await?));
+        let numbers = (caller..).step_by(callers as usize);
+        load.drive(call(JobClient::connect(server.endpoint).await?, numbers, load.tally.clone()));
+    }
+    load.measure(bench, &server).await
+}
+
+async fn call(
+    mut client: JobClient,
+    numbers: impl Iterator<Item = u64>,
+    tally: Rc<Tally>,
+) -> Result<()> {
+    for number in numbers.take_while(|_| tally.is_running()) {
+        let began = Instant::now();
+        payload::check(client.call(&payload::numbered(number)).await?, !number)?;
+        tally.count_since(began);
+    }
+    Ok(())
+}
+
+/// Answers with the number inverted, so that an echo of the job would not pass.
+async fn serve(mut client: JobClient) -> Result<()> {
+    loop {
+        let job = client.take().await?;
+        client.answer(&job, &payload::numbered(!payload::number_of(&job.body)?)).await?;
+    }
+}

@@ -1,0 +1,79 @@
+//! The workloads. Each lists its rows, says how to run one, and sets its targets.
+
+mod backlog;
+mod call;
+mod durable_job;
+mod idle_connections;
+mod idle_server;
+mod large_reply;
+mod many_subs;
+mod round_trip;
+mod stream;
+
+use std::fmt::{self, Display};
+
+use clap::ValueEnum;
+
+use crate::bench::Bench;
+use crate::report::{Bound, Table};
+
+/// What counts as a flat cost: the ratio of CPU per operation at a large size to that at a small.
+const FLAT: Bound = Bound::AtMost(1.25);
+/// What counts as no CPU to speak of: a share of one core.
+const IDLE: Bound = Bound::AtMost(0.001);
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Workload {
+    /// A reply to a waiting sub, beside nchan, NATS and Redis
+    RoundTrip,
+    /// The same with esubd on two cores, to profile its locks
+    TwoCores,
+    /// One prep into a pool of four, beside NATS
+    Stream,
+    /// The same in receipt mode, with and without a slow member on another key
+    Receipts,
+    /// The same with thousands of members
+    ManyMembers,
+    /// Memory for each waiting HTTP/1 sub
+    IdleSub,
+    /// Memory for each connected psub
+    IdlePsub,
+    /// CPU with nothing to do
+    IdleServer,
+    /// A million subs over HTTP/2
+    ManySubs,
+    /// One reply of 64 MiB
+    LargeReply,
+    /// Push, take and ack, beside Redis and beanstalkd
+    DurableJob,
+    /// The latency of POST /call
+    Call,
+    /// Ten million jobs queued
+    Backlog,
+}
+
+impl Workload {
+    pub async fn run(self, bench: &Bench) -> Table {
+        match self {
+            Self::RoundTrip => round_trip::beside_peers(bench).await,
+            Self::TwoCores => round_trip::on_two_cores(bench).await,
+            Self::Stream => stream::beside_nats(bench).await,
+            Self::Receipts => stream::with_receipts(bench).await,
+            Self::ManyMembers => stream::with_many_members(bench).await,
+            Self::IdleSub => idle_connections::subs(bench).await,
+            Self::IdlePsub => idle_connections::psubs(bench).await,
+            Self::IdleServer => idle_server::run(bench).await,
+            Self::ManySubs => many_subs::run(bench).await,
+            Self::LargeReply => large_reply::run(bench).await,
+            Self::DurableJob => durable_job::run(bench).await,
+            Self::Call => call::run(bench).await,
+            Self::Backlog => backlog::run(bench).await,
+        }
+    }
+}
+
+impl Display for Workload {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
