@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs the peers, builds esubd and the load generator, and runs the benchmark.
 # Arguments go to the load generator: see --help. With --esubd PATH, esubd is not built.
+# With --quick, which only shows that everything works, a debug build of esubd does.
 set -euo pipefail
 
 benches=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
@@ -25,10 +26,12 @@ install_peers() {
     "${sudo[@]}" "$benches/peers/install.sh" "${missing[@]}" >&2
 }
 
-build_esubd=true
+generator=(cargo run --release --locked --manifest-path "$benches/Cargo.toml" --)
+build_esubd=true profile=release folder=release
 for argument in "$@"; do
     case $argument in
-    -h | --help) exec cargo run --quiet --release --locked --manifest-path "$benches/Cargo.toml" -- "$argument" ;;
+    -h | --help) exec "${generator[@]}" "$argument" ;;
+    --quick) profile=dev folder=debug ;;
     --esubd | --esubd=*) build_esubd=false ;;
     esac
 done
@@ -36,7 +39,7 @@ done
 install_peers
 defaults=(--out "$benches/target/results")
 if $build_esubd; then
-    cargo build --release --locked --manifest-path "$root/Cargo.toml"
-    defaults+=(--esubd "${CARGO_TARGET_DIR:-$root/target}/release/esubd")
+    cargo build --profile "$profile" --locked --manifest-path "$root/Cargo.toml"
+    defaults+=(--esubd "${CARGO_TARGET_DIR:-$root/target}/$folder/esubd")
 fi
-exec cargo run --release --locked --manifest-path "$benches/Cargo.toml" -- "${defaults[@]}" "$@"
+exec "${generator[@]}" "${defaults[@]}" "$@"

@@ -93,7 +93,7 @@ impl Server {
         let mut server = Self { endpoint, processes: Family::alone(pid), started, child, scratch };
         while let Err(error) = probe(endpoint).await {
             if let Some(status) = server.child.try_wait()? {
-                bail!("{kind} ended at start with {status}: {}", server.log());
+                bail!("{kind} ended at start with {status}");
             }
             ensure!(started.elapsed() < START_TIMEOUT, "{kind} is not ready: {error:#}");
             sleep(Duration::from_millis(2)).await;
@@ -122,16 +122,13 @@ impl Server {
             sleep(Duration::from_millis(20)).await;
         }
     }
-
-    fn log(&self) -> String {
-        fs::read_to_string(self.scratch.path().join("log")).unwrap_or_default()
-    }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
         if let Ok(Some(status)) = self.child.try_wait() {
-            return eprintln!("{} ended with {status}: {}", self.endpoint.kind, self.log());
+            let log = fs::read_to_string(self.scratch.path().join("log")).unwrap_or_default();
+            return eprintln!("{} ended with {status}. Its log:\n{log}", self.endpoint.kind);
         }
         // nginx's master must live to end its worker. Errors mean that the process is gone.
         let is_nginx = self.endpoint.kind == Kind::Nchan;

@@ -9,7 +9,7 @@ const MARGIN: usize = 10;
 const HEADING_HEIGHT: usize = 46;
 const BAR_PITCH: usize = 24;
 const PANEL_GAP: usize = 22;
-const LABEL_WIDTH: usize = 76;
+const LABEL_WIDTH: usize = 86;
 const LONGEST_BAR: f64 = 230.0;
 // An image cannot know the colour of its page, so these are mid tones that show on any.
 const TEXT: &str = "#757e89";
