@@ -1,4 +1,22 @@
-//! esubd carries work to a fleet of workers and the answer back.
+//! esubd carries work to a fleet of workers and the answer back, over plain HTTP and websockets.
+//!
+//! The product is the `esubd` binary. This library exists to be that binary's body and promises
+//! nothing but [`run`].
 
+mod api;
+mod app;
+mod budget;
+mod cli;
+mod config;
+mod metrics;
+mod node;
+mod payload;
 mod queues;
+mod replies;
+mod server;
 mod store;
+mod token;
+mod units;
+mod web;
+
+pub use cli::run;

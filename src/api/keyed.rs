@@ -1,0 +1,90 @@
+//! What the routes that take a key have in common: reading it, HEAD, and the words of each answer.
+
+use std::borrow::Cow;
+
+use axum::response::IntoResponse;
+use http::header::{HeaderName, LOCATION};
+use http::{Request, StatusCode};
+use percent_encoding::percent_decode_str;
+
+use super::timer::Timer;
+use crate::budget::Exhausted;
+use crate::replies::{Holder, Outcome, Refusal};
+use crate::server::ResponseFuture;
+use crate::web::{Problem, Query};
+
+static TOKEN_HEADER: HeaderName = HeaderName::from_static("esub-token");
+
+pub struct Keyed<'a> {
+    pub key: Cow<'a, str>,
+    pub token: Cow<'a, [u8]>,
+    pub query: Query<'a>,
+}
+
+impl<'a> Keyed<'a> {
+    /// The key is all of the path after the route's name, slashes included.
+    pub fn of<B>(request: &'a Request<B>, timer: &mut Timer) -> Result<Self, Problem> {
+        let encoded = request.uri().path().splitn(3, '/').nth(2).unwrap_or_default();
+        let key = percent_decode_str(encoded)
+            .decode_utf8()
+            .map_err(|_| Problem::bad_request("invalid_key", "Key is not UTF-8"))?;
+        let query = Query::of(request.uri());
+        let in_header = || Some(request.headers().get(&TOKEN_HEADER)?.as_bytes().into());
+        let token = query.bytes("token").or_else(in_header).unwrap_or_default();
+        check(&key, &token, timer.app.config.limits.max_key)?;
+        timer.describe(&key, &token);
+        Ok(Self { key, token, query })
+    }
+}
+
+pub fn check(key: &str, token: &[u8], max: usize) -> Result<(), Problem> {
+    let too_long = |code, what| {
+        Err(Problem::bad_request(code, format!("{what} longer than {max} bytes (ESUB_MAX_KEY)")))
+    };
+    match (key.len(), token.len()) {
+        (0, _) => Err(Problem::new(StatusCode::NOT_FOUND, "invalid_key", "Missing key")),
+        (length, _) if length > max => too_long("invalid_key", "Key"),
+        (_, length) if length > max => too_long("invalid_token", "Token"),
+        _ => Ok(()),
+    }
+}
+
+/// HEAD: where the key is held. It registers, displaces and consumes nothing.
+pub fn locate<B>(request: &Request<B>, holder: Holder, mut timer: Timer) -> ResponseFuture {
+    let response = Keyed::of(request, &mut timer).and_then(|Keyed { key, token, query }| {
+        let psub_only = holder == Holder::Either && query.switch("psub")? == Some(true);
+        let holder = if psub_only { Holder::Psub } else { holder };
+        verdict(match timer.app.replies.probe(holder, &key, &token) {
+            Some(true) => Outcome::Delivered,
+            Some(false) => Outcome::InvalidToken,
+            None => Outcome::UnknownKey,
+        })?;
+        let location = format!("{}{}", timer.app.node.url, request.uri().path());
+        Ok([(LOCATION, location)].into_response())
+    });
+    timer.answer(response.unwrap_or_else(Problem::plain))
+}
+
+/// The error that a replier is told, over HTTP and on a prep alike.
+pub fn verdict(outcome: Outcome) -> Result<(), Problem> {
+    let (status, code, detail) = match outcome {
+        Outcome::Delivered | Outcome::Confirmed => return Ok(()),
+        Outcome::UnknownKey => (StatusCode::NOT_FOUND, "unknown_key", "Unknown key"),
+        Outcome::NoListeners => (StatusCode::NOT_FOUND, "no_listeners", "No listeners remain"),
+        Outcome::InvalidToken => (StatusCode::FORBIDDEN, "invalid_token", "Invalid token"),
+        Outcome::Busy => return Err(Exhausted.into()),
+        Outcome::ShuttingDown => return Err(Problem::shutting_down()),
+    };
+    Err(Problem::new(status, code, detail))
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let (code, detail) = match refusal {
+            Refusal::TokenMismatch => ("token_mismatch", "Sub already exists, token mismatch"),
+            Refusal::SharingMismatch => ("shared_mismatch", "Sub already exists, shared mismatch"),
+            Refusal::ShuttingDown => return Self::shutting_down(),
+        };
+        Self::new(StatusCode::FORBIDDEN, code, detail)
+    }
+}

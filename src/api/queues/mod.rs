@@ -1,0 +1,7 @@
+//! The routes of queues and calls.
+
+use super::Routes;
+
+pub fn routes() -> Routes {
+    Routes::new()
+}

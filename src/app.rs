@@ -1,0 +1,64 @@
+//! The parts of a running server that its routes share.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::budget::Budget;
+use crate::config::Config;
+use crate::metrics::{Metrics, Sample};
+use crate::node::Node;
+use crate::replies::Replies;
+
+pub struct App {
+    pub config: Config,
+    pub node: Node,
+    pub budget: Arc<Budget>,
+    pub metrics: Metrics,
+    pub replies: Arc<Replies>,
+    /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
+    pub stop: CancellationToken,
+    /// Cancelled when the last client has gone.
+    pub finished: CancellationToken,
+}
+
+impl App {
+    pub async fn start(config: Config, bound: SocketAddr) -> Result<Arc<Self>, String> {
+        let budget = Budget::new(config.limits.max_buffered);
+        Ok(Arc::new(Self {
+            node: Node::new(&config, bound),
+            metrics: Metrics::new(config.metrics.statsd && config.metrics.tag_keys),
+            replies: Replies::new(config.replies, Arc::clone(&budget)),
+            stop: CancellationToken::new(),
+            finished: CancellationToken::new(),
+            budget,
+            config,
+        }))
+    }
+
+    /// What keeps this node from serving everything it is set up for.
+    pub async fn trouble(&self) -> Option<String> {
+        self.stop.is_cancelled().then(|| "Shutting down".to_owned())
+    }
+
+    pub async fn samples(&self) -> Vec<Sample> {
+        let mut samples = self.replies.samples();
+        samples.push(Sample::gauge(
+            "buffered.bytes",
+            "Bytes of bodies held in memory",
+            self.budget.used() as f64,
+        ));
+        samples
+    }
+
+    /// Tells every waiting client to go elsewhere.
+    pub fn begin_shutdown(&self) {
+        self.stop.cancel();
+        self.replies.close();
+    }
+
+    pub async fn finish(&self) {
+        self.finished.cancel();
+    }
+}

@@ -1,0 +1,145 @@
+//! What one psub has proved that it received, when to ping it, and when to give up on it.
+//!
+//! In keepalive mode a ping that carries the number of replies sent follows our writes, one ping
+//! outstanding at a time; its pong confirms them all. In receipt mode each message confirms one.
+
+use std::time::{Duration, Instant};
+
+use crate::config::ReplySettings;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    NoReceipt,
+    Silent,
+    Slow,
+}
+
+#[derive(Debug)]
+pub struct Liveness {
+    sends_receipts: bool,
+    /// The receipt timeout, or in keepalive mode the longest silence.
+    patience: Duration,
+    slow_timeout: Duration,
+    ping_interval: Duration,
+    sent: u64,
+    written: u64,
+    confirmed: u64,
+    /// The number in the ping that has not been answered.
+    asked: Option<u64>,
+    last_ping: Instant,
+    /// The last sign of life, or in receipt mode since when the next receipt is owed.
+    waiting_since: Instant,
+    stuck_since: Option<Instant>,
+}
+
+impl Liveness {
+    pub fn new(
+        settings: &ReplySettings,
+        sends_receipts: bool,
+        longest_ping_interval: Duration,
+        now: Instant,
+    ) -> Self {
+        Self {
+            sends_receipts,
+            patience: if sends_receipts {
+                settings.receipt_timeout
+            } else {
+                settings.ping_frequency
+            },
+            slow_timeout: settings.slow_timeout,
+            ping_interval: longest_ping_interval.min(settings.ping_frequency / 2),
+            sent: 0,
+            written: 0,
+            confirmed: 0,
+            asked: None,
+            last_ping: now,
+            waiting_since: now,
+            stuck_since: None,
+        }
+    }
+
+    pub fn confirmed(&self) -> u64 {
+        self.confirmed
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.confirmed == self.sent
+    }
+
+    pub fn on_message(&mut self, now: Instant) {
+        if self.sends_receipts && self.confirmed < self.sent {
+            self.confirm(self.confirmed + 1, now);
+        }
+        self.on_any_frame(now);
+    }
+
+    pub fn on_pong(&mut self, payload: &[u8], now: Instant) {
+        let answered = self.asked.take_if(|asked| asked.to_be_bytes() == payload);
+        if let Some(total) =
+            answered.filter(|total| !self.sends_receipts && *total > self.confirmed)
+        {
+            self.confirm(total, now);
+        }
+        self.on_any_frame(now);
+    }
+
+    pub fn on_any_frame(&mut self, now: Instant) {
+        if !self.sends_receipts {
+            self.waiting_since = now;
+        }
+    }
+
+    fn confirm(&mut self, total: u64, now: Instant) {
+        self.confirmed = total;
+        self.waiting_since = now;
+        self.stuck_since = None;
+    }
+
+    pub fn on_sent(&mut self, count: u64) {
+        self.sent += count;
+    }
+
+    /// A full socket took more bytes, so the client is reading, though it cannot see our ping yet.
+    pub fn on_unblocked(&mut self, now: Instant) {
+        self.stuck_since = None;
+        self.on_any_frame(now);
+    }
+
+    /// Everything sent is on the wire. Only now can a receipt be late.
+    pub fn on_written(&mut self, now: Instant) {
+        if self.sends_receipts && self.confirmed >= self.written {
+            self.waiting_since = now;
+        }
+        self.written = self.sent;
+    }
+
+    /// The payload of a ping to send now, if one is due.
+    pub fn ping(&mut self, now: Instant) -> Option<[u8; 8]> {
+        let needs_proof = !self.sends_receipts && self.asked.is_none() && !self.is_settled();
+        if !needs_proof && now < self.last_ping + self.ping_interval {
+            return None;
+        }
+        self.last_ping = now;
+        Some(self.asked.get_or_insert(self.sent).to_be_bytes())
+    }
+
+    /// When to look again. `stuck` tells that the member's socket or window is full.
+    pub fn check(&mut self, stuck: bool, now: Instant) -> Result<Instant, Fault> {
+        let owes_receipt = self.sends_receipts && self.confirmed < self.written;
+        // While a receipt is owed, its own timeout judges the member.
+        self.stuck_since = (stuck && !owes_receipt).then(|| self.stuck_since.unwrap_or(now));
+        let deadlines = [
+            owes_receipt.then(|| (self.waiting_since + self.patience, Fault::NoReceipt)),
+            (!self.sends_receipts).then(|| (self.waiting_since + self.patience, Fault::Silent)),
+            self.stuck_since.map(|since| (since + self.slow_timeout, Fault::Slow)),
+        ];
+        let mut next = self.last_ping + self.ping_interval;
+        for (deadline, fault) in deadlines.into_iter().flatten() {
+            if deadline <= now {
+                return Err(fault);
+            }
+            next = next.min(deadline);
+        }
+        Ok(next)
+    }
+}

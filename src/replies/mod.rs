@@ -1,0 +1,130 @@
+//! The rules of the esub protocol: who holds a key, and where a reply goes.
+
+mod liveness;
+mod pool;
+mod pools;
+mod reply;
+mod waiters;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use crate::budget::Budget;
+use crate::config::ReplySettings;
+use crate::metrics::Sample;
+pub use liveness::{Fault, Liveness};
+pub use pool::{Departure, Status};
+use pools::Pools;
+pub use pools::{Membership, Terms};
+pub use reply::{Address, Delivery, Dismissal, Outcome, Refusal, Reply};
+pub use waiters::Subscription;
+use waiters::Waiters;
+
+/// A sub and a pool can hold the same key; the sub gets the next reply.
+pub struct Replies {
+    waiters: Arc<Waiters>,
+    pools: Arc<Pools>,
+    closed: AtomicBool,
+    pub open_preps: AtomicUsize,
+    dropped_members: [AtomicU64; 3],
+}
+
+/// Which kinds of holder a look-up considers, in the order sub, psub.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Holder {
+    Sub,
+    Psub,
+    Either,
+}
+
+impl Replies {
+    pub fn new(settings: ReplySettings, budget: Arc<Budget>) -> Arc<Self> {
+        let window =
+            pool::Window { replies: settings.psub_window.get(), bytes: settings.psub_window_bytes };
+        Arc::new(Self {
+            waiters: Arc::default(),
+            pools: Arc::new(Pools::new(window, budget)),
+            closed: AtomicBool::new(false),
+            open_preps: AtomicUsize::new(0),
+            dropped_members: Default::default(),
+        })
+    }
+
+    pub fn subscribe(&self, key: &str, token: &[u8]) -> Result<Subscription, Refusal> {
+        self.waiters.register(key, token)
+    }
+
+    pub fn join(&self, terms: Terms<'_>) -> Result<Membership, Refusal> {
+        self.pools.join(terms)
+    }
+
+    /// Acts at once, so replies reach a member in the order of the calls.
+    pub fn deliver(&self, to: Address<'_>, mut reply: Reply) -> Delivery {
+        if !to.psub_only {
+            match self.waiters.deliver(to, reply) {
+                Ok(outcome) => return Delivery::Settled(outcome),
+                Err(returned) => reply = returned,
+            }
+        }
+        self.pools.deliver(to, reply).unwrap_or_else(|_| {
+            // The holder may be one that shutdown has just sent away.
+            let closed = self.closed.load(Relaxed);
+            Delivery::Settled(if closed { Outcome::ShuttingDown } else { Outcome::UnknownKey })
+        })
+    }
+
+    /// Whether `token` opens the key, if it is held.
+    pub fn probe(&self, holder: Holder, key: &str, token: &[u8]) -> Option<bool> {
+        let sub = (holder != Holder::Psub).then(|| self.waiters.probe(key, token)).flatten();
+        sub.or_else(|| (holder != Holder::Sub).then(|| self.pools.probe(key, token)).flatten())
+    }
+
+    /// Every held key once, sorted.
+    pub fn keys(&self) -> Vec<Arc<str>> {
+        let mut keys: Vec<_> = self.waiters.keys().collect();
+        keys.extend(self.pools.keys().map(|(key, _)| key));
+        keys.sort_unstable();
+        keys.dedup();
+        keys
+    }
+
+    pub fn count_dropped_member(&self, fault: Fault) {
+        self.dropped_members[fault as usize].fetch_add(1, Relaxed);
+    }
+
+    /// Dismisses every holder and refuses new ones.
+    pub fn close(&self) {
+        self.closed.store(true, Relaxed);
+        self.waiters.close();
+        self.pools.close();
+    }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        let Pools { members, redirected, stranded, .. } = &*self.pools;
+        let mut samples = vec![
+            Sample::gauge("sub.waiting", "Subs waiting", self.waiters.count() as f64)
+                .in_prometheus("sub_connected"),
+            Sample::gauge("psub.connected", "Psubs connected", members.load(Relaxed) as f64),
+            Sample::gauge("rep.waiting", "Preps connected", self.open_preps.load(Relaxed) as f64)
+                .in_prometheus("prep_connected"),
+            Sample::counter(
+                "psub.redirected",
+                "Replies moved to another pool member",
+                redirected.load(Relaxed),
+            ),
+            Sample::counter(
+                "psub.stranded",
+                "Accepted replies that were unconfirmed when a pool's last member left",
+                stranded.load(Relaxed),
+            ),
+        ];
+        let faults =
+            [(Fault::NoReceipt, "receipt"), (Fault::Silent, "silent"), (Fault::Slow, "slow")];
+        samples.extend(faults.map(|(fault, reason)| {
+            let count = self.dropped_members[fault as usize].load(Relaxed);
+            Sample::counter("psub.dropped", "Psubs that the server gave up on", count)
+                .label("reason", reason)
+        }));
+        samples
+    }
+}

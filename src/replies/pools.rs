@@ -1,0 +1,216 @@
+//! Every key's pool: who may join, and what becomes of replies when a pool ends.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::task::Waker;
+
+use dashmap::{DashMap, Entry};
+use foldhash::fast::RandomState;
+use parking_lot::Mutex;
+
+use super::pool::{MemberId, Parcel, Pool, Window};
+use super::{Address, Delivery, Departure, Dismissal, Outcome, Refusal, Reply, Status};
+use crate::budget::{Budget, Charge};
+use crate::token::Token;
+
+/// Pools charge the budget in steps of this size, so that most replies leave its counter alone.
+const CHARGE_STEP: usize = 32 * 1024;
+
+pub struct Pools {
+    /// Lock order: a shard of this map, then a pool. Never held across an await.
+    by_key: DashMap<Arc<str>, Arc<Held>, RandomState>,
+    window: Window,
+    budget: Arc<Budget>,
+    closed: AtomicBool,
+    pub members: AtomicUsize,
+    pub redirected: AtomicU64,
+    /// Replies that had been answered with 200 when their last member left.
+    pub stranded: AtomicU64,
+}
+
+/// A key and the terms on which its pool holds it.
+struct Held {
+    key: Arc<str>,
+    token: Token,
+    shared: bool,
+    state: Mutex<(Pool, Charge)>,
+}
+
+impl Held {
+    fn update<T>(&self, change: impl FnOnce(&mut Pool) -> T) -> T {
+        let (pool, charge) = &mut *self.state.lock();
+        let result = change(pool);
+        charge.set(pool.uncharged_bytes() / CHARGE_STEP * CHARGE_STEP);
+        result
+    }
+
+    fn members(&self) -> usize {
+        self.state.lock().0.active_members()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub key: &'a str,
+    pub token: &'a [u8],
+    pub shared: bool,
+    pub sends_receipts: bool,
+}
+
+impl Pools {
+    pub fn new(window: Window, budget: Arc<Budget>) -> Self {
+        Self {
+            by_key: DashMap::default(),
+            window,
+            budget,
+            closed: AtomicBool::new(false),
+            members: AtomicUsize::new(0),
+            redirected: AtomicU64::new(0),
+            stranded: AtomicU64::new(0),
+        }
+    }
+
+    pub fn join(self: &Arc<Self>, terms: Terms<'_>) -> Result<Membership, Refusal> {
+        let entry = self.by_key.entry(terms.key.into());
+        // Read under the shard's lock, so that `close` either sees the entry or is seen here.
+        if self.closed.load(Relaxed) {
+            return Err(Refusal::ShuttingDown);
+        }
+        let current = match &entry {
+            Entry::Occupied(held) if held.get().members() > 0 => Some(Arc::clone(held.get())),
+            _ => None,
+        };
+        let (kept, ousted) = match current {
+            None => (None, None),
+            Some(held) => match (held.token.matches(terms.token), held.shared == terms.shared) {
+                (true, true) => (Some(held), None),
+                (true, false) => return Err(Refusal::SharingMismatch),
+                // The newcomer gets a pool of its own: what was sent with no token is not for it.
+                (false, true) if !held.shared && held.token.is_empty() => (None, Some(held)),
+                (false, _) => return Err(Refusal::TokenMismatch),
+            },
+        };
+        let held = kept.unwrap_or_else(|| {
+            Arc::new(Held {
+                key: Arc::clone(entry.key()),
+                token: Token::new(terms.token),
+                shared: terms.shared,
+                state: Mutex::new((Pool::new(self.window), self.budget.charge())),
+            })
+        });
+        let id = held.update(|pool| {
+            let id = pool.join(terms.sends_receipts);
+            if !terms.shared {
+                // The newcomer is active, so nothing is stranded.
+                drop(pool.dismiss_all_but(Some(id), Dismissal::Replaced));
+            }
+            id
+        });
+        drop(entry.insert(Arc::clone(&held)));
+        if let Some(ousted) = ousted {
+            self.dismiss(&ousted, Dismissal::Replaced);
+        }
+        self.members.fetch_add(1, Relaxed);
+        Ok(Membership { pools: Arc::clone(self), held, id, departure: Departure::Lost })
+    }
+
+    /// Gives the reply back when no psub is there to take it.
+    pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
+        let Some(held) = self.by_key.get(to.key) else { return Err(reply) };
+        if !held.token.matches(to.token) {
+            return Ok(Delivery::Settled(Outcome::InvalidToken));
+        }
+        held.update(|pool| {
+            if pool.uncharged_bytes() >= CHARGE_STEP && !self.budget.has_room_for(CHARGE_STEP) {
+                return Ok(Delivery::Settled(Outcome::Busy));
+            }
+            pool.offer(reply)
+        })
+    }
+
+    /// Whether `token` opens the key, if it is held.
+    pub fn probe(&self, key: &str, token: &[u8]) -> Option<bool> {
+        self.by_key.get(key).map(|held| held.token.matches(token))
+    }
+
+    /// Each key with its number of members.
+    pub fn keys(&self) -> impl Iterator<Item = (Arc<str>, usize)> {
+        self.by_key.iter().map(|held| (Arc::clone(&held.key), held.members()))
+    }
+
+    pub fn close(&self) {
+        self.closed.store(true, Relaxed);
+        let pools: Vec<_> = self.by_key.iter().map(|held| Arc::clone(&held)).collect();
+        for held in &pools {
+            self.dismiss(held, Dismissal::ShuttingDown);
+        }
+    }
+
+    fn dismiss(&self, held: &Arc<Held>, why: Dismissal) {
+        self.shrink(held, |pool| pool.dismiss_all_but(None, why));
+    }
+
+    /// Applies a change that can leave the pool empty and replies stranded.
+    fn shrink(&self, held: &Arc<Held>, change: impl FnOnce(&mut Pool) -> VecDeque<Parcel>) {
+        let (mut stranded, redirected) = held.update(|pool| (change(pool), pool.take_redirected()));
+        self.redirected.fetch_add(redirected, Relaxed);
+        if let Entry::Occupied(current) = self.by_key.entry(Arc::clone(&held.key)) {
+            // A new pool may hold the key by now.
+            if current.get().token.matches(held.token.expose()) {
+                stranded = current.get().update(|pool| pool.adopt(stranded));
+            }
+            if current.get().members() == 0 {
+                current.remove();
+            }
+        }
+        let closed = self.closed.load(Relaxed);
+        for mut parcel in stranded {
+            self.stranded.fetch_add(parcel.replier.is_none().into(), Relaxed);
+            parcel.answer(if closed { Outcome::ShuttingDown } else { Outcome::NoListeners });
+        }
+    }
+}
+
+/// A psub's place in its pool. Dropping it counts as a crash, unless [`Self::leave`] says otherwise.
+#[must_use = "dropping this leaves the pool"]
+pub struct Membership {
+    pools: Arc<Pools>,
+    held: Arc<Held>,
+    id: MemberId,
+    departure: Departure,
+}
+
+impl Membership {
+    pub fn key(&self) -> &str {
+        &self.held.key
+    }
+
+    /// See [`Pool::take`]. `write` runs under the pool's lock.
+    pub fn take(&self, waker: &Waker, write: impl FnMut(&Reply) -> bool) -> Status {
+        self.held.update(|pool| pool.take(self.id, waker, write))
+    }
+
+    pub fn mark_written(&self) {
+        self.held.update(|pool| pool.mark_written(self.id));
+    }
+
+    pub fn confirm(&self, total: u64) {
+        self.held.update(|pool| pool.confirm(self.id, total));
+    }
+
+    pub fn trim(&self) {
+        self.held.update(|pool| pool.trim(self.id));
+    }
+
+    pub fn leave(mut self, how: Departure) {
+        self.departure = how;
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        self.pools.shrink(&self.held, |pool| pool.leave(self.id, self.departure));
+        self.pools.members.fetch_sub(1, Relaxed);
+    }
+}

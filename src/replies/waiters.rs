@@ -1,0 +1,125 @@
+//! Subs: at most one waiter on a key, woken by one reply.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use dashmap::{DashMap, Entry};
+use foldhash::fast::RandomState;
+use tokio::sync::oneshot;
+
+use super::{Address, Dismissal, Outcome, Refusal, Reply};
+use crate::token::Token;
+
+#[derive(Default)]
+pub struct Waiters {
+    /// Touched only in plain functions: a guard held across an await could hang the runtime.
+    by_key: DashMap<Arc<str>, Waiter, RandomState>,
+    next_id: AtomicU64,
+    closed: AtomicBool,
+}
+
+struct Waiter {
+    id: u64,
+    token: Token,
+    wake: oneshot::Sender<Result<Reply, Dismissal>>,
+}
+
+impl Waiters {
+    pub fn register(self: &Arc<Self>, key: &str, token: &[u8]) -> Result<Subscription, Refusal> {
+        let (wake, woken) = oneshot::channel();
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
+        let waiter = Waiter { id, token: Token::new(token), wake };
+        let key: Arc<str> = key.into();
+        let entry = self.by_key.entry(Arc::clone(&key));
+        // Read under the shard's lock, so that `close` either sees the entry or is seen here.
+        if self.closed.load(Ordering::Relaxed) {
+            return Err(Refusal::ShuttingDown);
+        }
+        match entry {
+            Entry::Vacant(vacant) => drop(vacant.insert(waiter)),
+            Entry::Occupied(mut held) => {
+                let holder = &held.get().token;
+                if !holder.is_empty() && !holder.matches(token) {
+                    return Err(Refusal::TokenMismatch);
+                }
+                drop(held.insert(waiter).wake.send(Err(Dismissal::Replaced)));
+            }
+        }
+        Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
+    }
+
+    /// Gives the reply back when no sub is there to take it.
+    pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Outcome, Reply> {
+        let mut held = false;
+        let removed = self.by_key.remove_if(to.key, |_, waiter| {
+            held = true;
+            waiter.token.matches(to.token)
+        });
+        match removed {
+            Some((_, waiter)) => match waiter.wake.send(Ok(reply)) {
+                Err(Ok(reply)) => Err(reply),
+                _ => Ok(Outcome::Delivered),
+            },
+            None if held => Ok(Outcome::InvalidToken),
+            None => Err(reply),
+        }
+    }
+
+    /// Whether `token` opens the key, if it is held.
+    pub fn probe(&self, key: &str, token: &[u8]) -> Option<bool> {
+        self.by_key.get(key).map(|waiter| waiter.token.matches(token))
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Arc<str>> {
+        self.by_key.iter().map(|entry| Arc::clone(entry.key()))
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_key.len()
+    }
+
+    /// Dropping a waiter's sender is what tells it.
+    pub fn close(&self) {
+        self.closed.store(true, Ordering::Relaxed);
+        self.by_key.clear();
+    }
+}
+
+#[must_use = "dropping this gives up the key"]
+pub struct Subscription {
+    waiters: Arc<Waiters>,
+    key: Arc<str>,
+    id: u64,
+    woken: oneshot::Receiver<Result<Reply, Dismissal>>,
+    registered: bool,
+}
+
+impl Subscription {
+    /// The reply, or `None` once `patience` has run out.
+    pub async fn reply(&mut self, patience: Option<Duration>) -> Result<Option<Reply>, Dismissal> {
+        let woken = match patience {
+            None => (&mut self.woken).await.ok(),
+            Some(patience) => match Box::pin(tokio::time::timeout(patience, &mut self.woken)).await
+            {
+                Ok(woken) => woken.ok(),
+                Err(_) => {
+                    // A racing reply has either arrived by now or will be told that it has not.
+                    self.woken.close();
+                    return self.woken.try_recv().ok().transpose();
+                }
+            },
+        };
+        self.registered = false;
+        woken.unwrap_or(Err(Dismissal::ShuttingDown)).map(Some)
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        if self.registered {
+            // A newcomer may have taken the key over; its entry must outlive us.
+            self.waiters.by_key.remove_if(&self.key, |_, waiter| waiter.id == self.id);
+        }
+    }
+}

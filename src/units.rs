@@ -1,0 +1,109 @@
+//! Durations, sizes and switches as people write them in settings and queries.
+
+use std::time::Duration;
+
+/// Long enough for any use, short enough that adding it to a clock cannot overflow.
+const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// Seconds with optional decimals, or a number and one of `ms`, `s`, `m`, `h`, `d`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let (number, unit) = split_unit(text);
+    let seconds_per_unit = match unit {
+        "ms" => Some(0.001),
+        "" | "s" => Some(1.0),
+        "m" => Some(60.0),
+        "h" => Some(3_600.0),
+        "d" => Some(86_400.0),
+        _ => None,
+    };
+    let seconds = number.zip(seconds_per_unit).map(|(number, scale)| number * scale);
+    match seconds.map(Duration::try_from_secs_f64) {
+        Some(Ok(duration)) if duration <= LONGEST => Ok(duration),
+        Some(_) => Err("expected at most 100 years".to_owned()),
+        None => Err("expected seconds, or a duration such as 500ms, 2m, 1h or 7d".to_owned()),
+    }
+}
+
+/// A [`duration`] of at least a millisecond, for periods and timeouts.
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?)
+        .filter(|duration| *duration >= Duration::from_millis(1))
+        .ok_or_else(|| "expected a duration of at least 1ms".to_owned())
+}
+
+/// Bytes, or a number and a unit: `kB`, `MB`, `GB` and `TB` are powers of 1,000; `KiB` or `K`
+/// and so on are powers of 1,024.
+pub fn size(text: &str) -> Result<usize, String> {
+    let (number, unit) = split_unit(text);
+    let bytes_per_unit: Option<u64> = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1),
+        "kb" => Some(1_000),
+        "mb" => Some(1_000_000),
+        "gb" => Some(1_000_000_000),
+        "tb" => Some(1_000_000_000_000),
+        "k" | "ki" | "kib" => Some(1 << 10),
+        "m" | "mi" | "mib" => Some(1 << 20),
+        "g" | "gi" | "gib" => Some(1 << 30),
+        "t" | "ti" | "tib" => Some(1 << 40),
+        _ => None,
+    };
+    number
+        .zip(bytes_per_unit)
+        .map(|(number, scale)| number * scale as f64)
+        .filter(|bytes| (1.0..=(usize::MAX / 16) as f64).contains(bytes))
+        .map(|bytes| bytes as usize)
+        .ok_or_else(|| "expected a size above zero, such as 4096, 512KiB, 64MiB or 1GiB".to_owned())
+}
+
+pub fn switch(text: &str) -> Result<bool, String> {
+    let is = |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(text.trim()));
+    if is(["1", "true", "on", "yes"]) {
+        Ok(true)
+    } else if is(["0", "false", "off", "no"]) {
+        Ok(false)
+    } else {
+        Err("expected 1 or 0".to_owned())
+    }
+}
+
+fn split_unit(text: &str) -> (Option<f64>, &str) {
+    let text = text.trim();
+    let end = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+    let (number, unit) = text.split_at(end);
+    (number.parse().ok(), unit.trim_start())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations() {
+        for (text, millis) in [
+            ("0", 0),
+            ("1.5", 1_500),
+            (".25", 250),
+            ("500ms", 500),
+            (" 2 m ", 120_000),
+            ("1h", 3_600_000),
+            ("7d", 604_800_000),
+        ] {
+            assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["", "-1", "NaN", "inf", "1e9", "1.2.3", "5x", "ms", "40000d", "٣"] {
+            assert!(duration(text).is_err(), "{text}");
+        }
+        assert!(duration(&"9".repeat(400)).is_err());
+        assert!(positive_duration("0").is_err());
+    }
+
+    #[test]
+    fn sizes() {
+        for (text, bytes) in [("1", 1), ("2kB", 2_000), ("1.5 KiB", 1_536), ("64M", 64 << 20)] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "0", "-1", "MiB", "1XB", "99999999999TiB"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+}

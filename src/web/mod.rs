@@ -1,0 +1,9 @@
+//! Pieces of HTTP and websockets that every family of routes needs.
+
+pub mod body;
+mod problem;
+mod query;
+pub mod websocket;
+
+pub use problem::Problem;
+pub use query::Query;

@@ -1,0 +1,87 @@
+//! A refused request: its status, a stable code, and the cause in words.
+
+use std::borrow::Cow;
+
+use axum::response::{IntoResponse, Response};
+use http::header::{CONTENT_TYPE, RETRY_AFTER, UPGRADE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+
+use crate::budget::Exhausted;
+
+/// Answers as `application/problem+json`, or through [`Problem::plain`] as text.
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+pub struct Problem {
+    #[serde(serialize_with = "as_number")]
+    #[schema(value_type = u16)]
+    pub status: StatusCode,
+    /// Stable: programs may match on it.
+    pub code: &'static str,
+    #[schema(value_type = String)]
+    pub detail: Cow<'static, str>,
+}
+
+impl Problem {
+    pub fn new(
+        status: StatusCode,
+        code: &'static str,
+        detail: impl Into<Cow<'static, str>>,
+    ) -> Self {
+        Self { status, code, detail: detail.into() }
+    }
+
+    pub fn bad_request(code: &'static str, detail: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, code, detail)
+    }
+
+    pub fn shutting_down() -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "shutting_down", "Shutting down")
+    }
+
+    pub fn method_not_allowed() -> Self {
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "Method not allowed")
+    }
+
+    /// The form that the esub routes use.
+    pub fn plain(self) -> Response {
+        with_headers((self.status, self.detail).into_response())
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        #[derive(Serialize)]
+        struct Titled<'a> {
+            title: Option<&'static str>,
+            #[serde(flatten)]
+            problem: &'a Problem,
+        }
+        let body = axum::Json(Titled { title: self.status.canonical_reason(), problem: &self });
+        let kind = [(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"))];
+        with_headers((self.status, kind, body).into_response())
+    }
+}
+
+impl From<Exhausted> for Problem {
+    fn from(_: Exhausted) -> Self {
+        const BUSY: &str = "Too much data in flight (ESUB_MAX_BUFFERED)";
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "busy", BUSY)
+    }
+}
+
+fn with_headers(mut response: Response) -> Response {
+    let implied = match response.status() {
+        StatusCode::UNAUTHORIZED => Some((WWW_AUTHENTICATE, "Bearer")),
+        StatusCode::UPGRADE_REQUIRED => Some((UPGRADE, "websocket")),
+        StatusCode::SERVICE_UNAVAILABLE => Some((RETRY_AFTER, "1")),
+        _ => None,
+    };
+    for (name, value) in implied.into_iter().chain([(X_CONTENT_TYPE_OPTIONS, "nosniff")]) {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+fn as_number<S: serde::Serializer>(status: &StatusCode, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_u16(status.as_u16())
+}

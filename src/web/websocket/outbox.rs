@@ -1,0 +1,104 @@
+//! Frames on their way out, written many to a system call.
+//!
+//! tungstenite would copy every message into a buffer that never shrinks. This one shares large
+//! payloads and holds no memory once it is drained.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::AsyncWrite;
+use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
+
+use crate::budget::SMALL;
+
+#[derive(Default)]
+pub struct Outbox {
+    sealed: VecDeque<Bytes>,
+    /// Follows `sealed`.
+    open: Vec<u8>,
+    queued: u64,
+    written: u64,
+}
+
+impl Outbox {
+    pub fn backlog(&self) -> usize {
+        (self.queued - self.written) as usize
+    }
+
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
+    pub fn push_frame(&mut self, opcode: OpCode, pieces: &[Bytes]) {
+        let length = pieces.iter().map(|piece| piece.len() as u64).sum();
+        let header = FrameHeader { opcode, is_final: true, ..FrameHeader::default() };
+        self.queued += header.len(length) as u64;
+        // Writing to a vector cannot fail.
+        drop(header.format(length, &mut self.open));
+        for piece in pieces {
+            if piece.len() < SMALL {
+                self.push_raw(piece);
+            } else {
+                self.seal();
+                self.queued += piece.len() as u64;
+                self.sealed.push_back(piece.clone());
+            }
+        }
+    }
+
+    pub fn push_raw(&mut self, bytes: &[u8]) {
+        self.queued += bytes.len() as u64;
+        self.open.extend_from_slice(bytes);
+    }
+
+    pub fn poll_flush(
+        &mut self,
+        cx: &mut Context<'_>,
+        socket: &mut (impl AsyncWrite + Unpin),
+    ) -> Poll<io::Result<()>> {
+        loop {
+            let mut slices = [IoSlice::new(&[]); 16];
+            let open = Some(&self.open[..]).filter(|open| !open.is_empty());
+            let pending = self.sealed.iter().map(|bytes| &bytes[..]).chain(open);
+            let filled =
+                slices.iter_mut().zip(pending).map(|(at, bytes)| *at = IoSlice::new(bytes));
+            let count = filled.count();
+            if count == 0 {
+                self.sealed = VecDeque::new();
+                return Pin::new(socket).poll_flush(cx);
+            }
+            match ready!(Pin::new(&mut *socket).poll_write_vectored(cx, &slices[..count]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.advance(written),
+            }
+        }
+    }
+
+    fn advance(&mut self, mut count: usize) {
+        self.written += count as u64;
+        if self.backlog() == 0 {
+            self.sealed.clear();
+            self.open = Vec::new();
+            return;
+        }
+        self.seal();
+        while let Some(front) = self.sealed.front_mut() {
+            if count < front.len() {
+                front.advance(count);
+                return;
+            }
+            count -= front.len();
+            self.sealed.pop_front();
+        }
+    }
+
+    fn seal(&mut self) {
+        if !self.open.is_empty() {
+            self.sealed.push_back(std::mem::take(&mut self.open).into());
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Black-box tests: the real binary over real sockets on loopback.
+
+mod queues;
+mod subs;
+mod support;

@@ -1,0 +1,1 @@
+//! Queues, calls and the store.
