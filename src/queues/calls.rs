@@ -1,0 +1,45 @@
+//! Calls: a job whose pusher waits for the reply.
+
+use tokio::time::Instant;
+use uuid::Uuid;
+
+use super::{Queues, before};
+use crate::store::{
+    Answered, CallKey, CallState, Content, NewCall, NewJob, Outcome, Result, TokenDigest,
+};
+
+/// Whether a reply to `key` belongs to [`Queues::answer`].
+pub fn is_answer_key(key: &str) -> bool {
+    key.starts_with(CallKey::PREFIX)
+}
+
+pub struct Call {
+    /// Made from the job's queue and the caller's id for the call.
+    pub key: CallKey,
+    pub token: TokenDigest,
+    pub job: NewJob,
+}
+
+impl Queues {
+    /// Makes the call or joins it, and waits for its outcome until `deadline`. The job goes on
+    /// when the wait ends or is cancelled.
+    pub async fn call(&self, call: Call, deadline: Option<Instant>) -> Result<CallState> {
+        let Call { key, token, job } = call;
+        let mut watch = self.store().signals().watch(key.as_str());
+        let secret = Uuid::new_v4().simple().to_string();
+        let mut state = self.store().call(NewCall { key: key.clone(), token, secret, job }).await?;
+        while state.outcome.is_none() && before(deadline, watch.changed()).await {
+            match self.store().call_state(key.clone(), token).await? {
+                Some(current) => state = current,
+                None => state.outcome = Some(Outcome::Failed("the reply was dropped".into())),
+            }
+        }
+        Ok(state)
+    }
+
+    /// Answers a call by the key and token of its `Esub-Reply-To`, and acks its job.
+    pub async fn answer(&self, key: &str, token: &[u8], reply: Content) -> Result<Answered> {
+        let Some(key) = CallKey::parse(key) else { return Ok(Answered::UnknownKey) };
+        self.store().answer(key, TokenDigest::of(token), reply).await
+    }
+}

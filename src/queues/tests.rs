@@ -1,0 +1,64 @@
+use futures_util::FutureExt;
+
+use super::*;
+use crate::store::contract::{job, options, q, take};
+use crate::store::sqlite::SqliteStore;
+use crate::store::{Hold, Start};
+
+fn engine() -> Queues {
+    let queues = Queues::new(Arc::new(SqliteStore::open(None, None, options()).unwrap()));
+    let timers = queues.clone();
+    tokio::spawn(async move { timers.run(CancellationToken::new()).await });
+    queues
+}
+
+async fn next(queues: &Queues, hold: Hold) -> Delivery {
+    let deadline = Instant::now() + Duration::from_secs(20);
+    queues.wait_and_take(take(hold), Some(deadline)).await.unwrap().pop().expect("no job came")
+}
+
+#[tokio::test]
+async fn a_job_that_never_reached_its_taker_comes_back_unused() {
+    let queues = engine();
+    for hold in [Hold::Timed(None), Hold::Connection, Hold::Remove] {
+        let id = queues.push(job("a")).await.unwrap().id;
+        drop(queues.take(take(hold)).now_or_never());
+        drop(next(&queues, hold).await);
+        let mut again = next(&queues, Hold::Remove).await;
+        assert_eq!((again.id, again.attempts), (id, 1));
+        again.sent();
+    }
+}
+
+#[tokio::test]
+async fn a_connection_lease_ends_with_its_delivery() {
+    let queues = engine();
+    queues.push(job("a")).await.unwrap();
+    next(&queues, Hold::Connection).await.sent();
+    assert_eq!(next(&queues, Hold::Connection).await.attempts, 2);
+}
+
+#[tokio::test]
+async fn timers_wake_a_waiting_taker() {
+    let (queues, brief) = (engine(), Duration::from_millis(20));
+    queues.push(NewJob { start: Some(Start::After(brief)), ..job("a") }).await.unwrap();
+    next(&queues, Hold::Timed(Some(brief))).await.sent();
+    assert_eq!(next(&queues, Hold::Remove).await.attempts, 2);
+}
+
+#[tokio::test]
+async fn takers_are_served_in_the_order_in_which_they_came() {
+    let queues = engine();
+    let mut takers = Vec::new();
+    for waiting in 1..=5 {
+        let engine = queues.clone();
+        takers.push(tokio::spawn(async move { next(&engine, Hold::Connection).await }));
+        while queues.store().queue(q()).await.unwrap().is_none_or(|q| q.waiting < waiting) {}
+    }
+    let mut held = Vec::new();
+    for taker in takers {
+        let id = queues.push(job("a")).await.unwrap().id;
+        held.push(taker.await.unwrap());
+        assert_eq!(held.last().unwrap().id, id);
+    }
+}

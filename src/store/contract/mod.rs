@@ -1,0 +1,186 @@
+//! The tests that every [`Store`] must pass. A store joins with one line at the end of this file.
+
+mod calls;
+mod jobs;
+mod model;
+mod queues;
+mod replies;
+
+use std::any::Any;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::Duration;
+
+use super::sqlite::SqliteStore;
+use super::*;
+
+const REPLY_TTL: Duration = Duration::from_secs(100);
+const REPLY_MAX_BYTES: u64 = 1 << 20;
+const MAX_QUEUES: usize = 10;
+/// On a whole second.
+const START: Millis = 1_800_000_000_000;
+
+/// An empty store, and whatever must outlive it.
+type Made = (Arc<dyn Store>, Box<dyn Any>);
+
+/// A store on a clock that only the test moves.
+pub struct Rig {
+    store: Arc<dyn Store>,
+    now: Arc<AtomicI64>,
+    _keep: Box<dyn Any>,
+}
+
+impl Deref for Rig {
+    type Target = dyn Store;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.store
+    }
+}
+
+pub fn options() -> StoreOptions {
+    let (reply_ttl, reply_max_bytes) = (REPLY_TTL, REPLY_MAX_BYTES);
+    StoreOptions { reply_ttl, reply_max_bytes, max_queues: MAX_QUEUES, clock: None }
+}
+
+pub fn name(name: &str) -> QueueName {
+    QueueName::new(name).unwrap()
+}
+
+/// The queue that the helpers use.
+pub fn q() -> QueueName {
+    name("q")
+}
+
+pub fn job(body: &str) -> NewJob {
+    NewJob::new(q(), body.to_owned())
+}
+
+pub fn content(body: &str) -> Content {
+    Content { content_type: None, body: body.to_owned().into() }
+}
+
+pub fn take(hold: Hold) -> Take {
+    Take::new(vec![q()], hold)
+}
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn ack() -> Action {
+    Action::Ack(Content::default())
+}
+
+fn bodies(jobs: &[Job]) -> Vec<String> {
+    jobs.iter().map(|job| String::from_utf8(job.content.body.to_vec()).unwrap()).collect()
+}
+
+async fn soon<T>(event: impl Future<Output = T>) -> T {
+    tokio::time::timeout(secs(20), event).await.expect("no signal came")
+}
+
+impl Rig {
+    async fn new(make: impl AsyncFn(StoreOptions) -> Made) -> Self {
+        let now = Arc::new(AtomicI64::new(START));
+        let clock = now.clone();
+        let clock: Clock = Arc::new(move || clock.load(Ordering::SeqCst));
+        let (store, _keep) = make(StoreOptions { clock: Some(clock), ..options() }).await;
+        Self { store, now, _keep }
+    }
+
+    fn advance(&self, span: Duration) {
+        self.now.fetch_add(span.as_millis() as i64, Ordering::SeqCst);
+    }
+
+    async fn add(&self, job: NewJob) -> JobId {
+        self.push(vec![job]).await.unwrap()[0].id
+    }
+
+    async fn add_all(&self, bodies: &[&str]) {
+        self.push(bodies.iter().map(|body| job(body)).collect()).await.unwrap();
+    }
+
+    async fn one(&self, take: Take) -> Job {
+        self.take(take).await.unwrap().jobs.pop().expect("no job was ready")
+    }
+
+    async fn lease(&self) -> Job {
+        self.one(take(Hold::Timed(None))).await
+    }
+
+    async fn drain(&self) -> Vec<String> {
+        bodies(&self.take(Take { max_jobs: CHUNK, ..take(Hold::Remove) }).await.unwrap().jobs)
+    }
+
+    async fn act_on(&self, job: JobRef, action: Action) -> Settled {
+        self.settle(q(), vec![Settle { job, action }]).await.unwrap()[0]
+    }
+
+    async fn act(&self, job: &Job, action: Action) -> Settled {
+        self.act_on(JobRef::Lease(job.lease.unwrap()), action).await
+    }
+
+    async fn set(&self, change: QueueChange) {
+        self.configure(q(), change).await.unwrap();
+    }
+
+    async fn info(&self) -> QueueInfo {
+        self.queue(q()).await.unwrap().unwrap()
+    }
+}
+
+macro_rules! contract {
+    ($store:ident, $make:expr) => {
+        contract!($store, $make,
+            jobs::a_job_comes_back_as_it_was_pushed,
+            jobs::queues_are_tried_in_order_up_to_the_bounds,
+            jobs::an_expired_holder_cannot_touch_redelivered_work,
+            jobs::a_connection_lease_has_no_deadline,
+            jobs::a_removed_job_is_restored_to_its_place,
+            jobs::jobs_due_at_the_front_keep_their_order,
+            jobs::finished_ids_are_remembered_until_forgotten,
+            jobs::peeking_pages_through_a_state,
+            jobs::more_overdue_jobs_than_a_chunk_hide_nothing,
+            jobs::takers_and_the_timer_are_signalled,
+            queues::a_push_is_all_or_nothing,
+            queues::settings_are_created_and_changed_on_conditions,
+            queues::a_large_purge_takes_effect_at_once,
+            queues::figures_follow_the_traffic,
+            queues::workers_are_listed_and_credited,
+            queues::records_are_written_on_conditions,
+            replies::replies_are_kept_by_key_and_token,
+            replies::the_cap_refuses_and_expiry_makes_room,
+            calls::an_ack_answers_the_call,
+            calls::a_call_fails_with_its_job,
+            calls::a_call_is_answered_by_its_secret,
+            calls::a_reply_without_room_keeps_the_lease,
+            model::random_histories_match_the_reference
+        );
+    };
+    ($store:ident, $make:expr, $($file:ident::$test:ident),+) => {
+        mod $store {
+            use super::*;
+            $(
+                #[tokio::test]
+                async fn $test() {
+                    $file::$test(&Rig::new($make).await).await;
+                }
+            )+
+        }
+    };
+}
+
+async fn in_memory(options: StoreOptions) -> Made {
+    (Arc::new(SqliteStore::open(None, None, options).unwrap()), Box::new(()))
+}
+
+async fn in_a_file(options: StoreOptions) -> Made {
+    let folder = tempfile::tempdir().unwrap();
+    let store = SqliteStore::open(Some(&folder.path().join("store")), None, options).unwrap();
+    (Arc::new(store), Box::new(folder))
+}
+
+contract!(sqlite_memory, in_memory);
+contract!(sqlite_file, in_a_file);

@@ -1,0 +1,204 @@
+//! Queues: names, settings, figures and workers.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Millis;
+
+/// How far back [`Store::history`](super::Store::history) reaches.
+pub const HISTORY_SECONDS: i64 = 300;
+
+/// 1 to 200 bytes of UTF-8 with no comma or control character.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct QueueName(Arc<str>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a queue name is 1 to 200 bytes of UTF-8 with no comma or control character")]
+pub struct BadQueueName;
+
+impl QueueName {
+    pub fn new(name: &str) -> Result<Self, BadQueueName> {
+        let allowed = |c: char| c != ',' && !c.is_control();
+        if (1..=200).contains(&name.len()) && name.chars().all(allowed) {
+            Ok(Self(name.into()))
+        } else {
+            Err(BadQueueName)
+        }
+    }
+}
+
+impl Deref for QueueName {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Borrow<str> for QueueName {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for QueueName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
+    }
+}
+
+impl fmt::Debug for QueueName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.0, f)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct QueueSettings {
+    pub lease: Duration,
+    pub delay: Duration,
+    /// Zero keeps jobs for ever.
+    pub retention: Duration,
+    /// Zero is unlimited.
+    pub max_attempts: u32,
+    /// Bounds ready, delayed and leased jobs together. Zero is unlimited.
+    pub max_jobs: u64,
+    pub paused: bool,
+}
+
+impl Default for QueueSettings {
+    fn default() -> Self {
+        Self {
+            lease: Duration::from_secs(30),
+            delay: Duration::ZERO,
+            retention: Duration::ZERO,
+            max_attempts: 10,
+            max_jobs: 0,
+            paused: false,
+        }
+    }
+}
+
+/// New values for some of the [`QueueSettings`]. The default only makes sure that the queue exists.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct QueueChange {
+    /// Refuse unless the queue's existence is this.
+    pub must_exist: Option<bool>,
+    pub lease: Option<Duration>,
+    pub delay: Option<Duration>,
+    pub retention: Option<Duration>,
+    pub max_attempts: Option<u32>,
+    pub max_jobs: Option<u64>,
+    pub paused: Option<bool>,
+}
+
+impl QueueChange {
+    pub(super) fn applied_to(&self, old: QueueSettings) -> QueueSettings {
+        QueueSettings {
+            lease: self.lease.unwrap_or(old.lease),
+            delay: self.delay.unwrap_or(old.delay),
+            retention: self.retention.unwrap_or(old.retention),
+            max_attempts: self.max_attempts.unwrap_or(old.max_attempts),
+            max_jobs: self.max_jobs.unwrap_or(old.max_jobs),
+            paused: self.paused.unwrap_or(old.paused),
+        }
+    }
+}
+
+/// Jobs in each state now.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    pub ready: u64,
+    pub delayed: u64,
+    pub leased: u64,
+    pub dead: u64,
+}
+
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.ready += other.ready;
+        self.delayed += other.delayed;
+        self.leased += other.leased;
+        self.dead += other.dead;
+    }
+}
+
+/// Events since the queue was created. A take that is undone is taken off again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub pushed: u64,
+    pub taken: u64,
+    pub acked: u64,
+    /// Nacks, and leases that ran out or were abandoned.
+    pub failed: u64,
+    pub died: u64,
+    pub expired: u64,
+}
+
+impl Totals {
+    /// What has been added since `old`.
+    pub(super) fn since(&self, old: &Self) -> Self {
+        Self {
+            pushed: self.pushed.saturating_sub(old.pushed),
+            taken: self.taken.saturating_sub(old.taken),
+            acked: self.acked.saturating_sub(old.acked),
+            failed: self.failed.saturating_sub(old.failed),
+            died: self.died.saturating_sub(old.died),
+            expired: self.expired.saturating_sub(old.expired),
+        }
+    }
+}
+
+impl std::ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.pushed += other.pushed;
+        self.taken += other.taken;
+        self.acked += other.acked;
+        self.failed += other.failed;
+        self.died += other.died;
+        self.expired += other.expired;
+    }
+}
+
+/// Events in one second.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub pushed: u64,
+    pub taken: u64,
+    pub acked: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct QueueInfo {
+    pub name: QueueName,
+    pub settings: QueueSettings,
+    pub created: Millis,
+    /// When it was last configured.
+    pub updated: Millis,
+    pub counts: Counts,
+    pub totals: Totals,
+    /// The last complete second.
+    pub rates: Traffic,
+    /// The time since the oldest ready job was pushed.
+    pub oldest_age: Option<Duration>,
+    /// Takers that wait for a job.
+    pub waiting: usize,
+}
+
+/// A taker that named itself. Unless it registered, it is forgotten a day after it was last seen.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Worker {
+    pub name: String,
+    pub queues: Vec<String>,
+    pub started: Millis,
+    /// Takes that find nothing move this only every few seconds.
+    pub last_seen: Millis,
+    pub processed: u64,
+    pub failed: u64,
+    pub registered: bool,
+}

@@ -1,0 +1,223 @@
+//! The store in one SQLite file, or in memory.
+
+mod calls;
+mod file;
+mod ledger;
+mod push;
+mod queues;
+mod records;
+mod replies;
+mod row;
+mod settle;
+mod take;
+#[cfg(test)]
+mod tests;
+mod timers;
+mod tx;
+mod workers;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+pub use self::file::{OpenError, backup};
+use self::tx::Tx;
+use self::writer::{Message, Writer};
+use super::*;
+
+pub struct SqliteStore {
+    inbox: mpsc::Sender<Message>,
+    signals: Arc<Signals>,
+    closed: CancellationToken,
+}
+
+impl SqliteStore {
+    /// Opens the file at `path`, or leaves it to be created at first need. `None` is a store in
+    /// memory. Once the data take up `max_bytes`, nothing new is accepted.
+    pub fn open(
+        path: Option<&Path>,
+        max_bytes: Option<u64>,
+        options: StoreOptions,
+    ) -> Result<Self, OpenError> {
+        let signals = Arc::new(Signals::default());
+        let writer = Writer::new(path, max_bytes, options, signals.clone())?;
+        let (inbox, messages) = mpsc::channel(4 * writer::BATCH);
+        let closed = CancellationToken::new();
+        let on_exit = closed.clone().drop_guard();
+        let thread = std::thread::Builder::new().name("esubd-store".into()).spawn(move || {
+            writer.run(messages);
+            drop(on_exit);
+        });
+        thread.map_err(|error| file::Problem::Io(error).at(path.unwrap_or(Path::new("memory"))))?;
+        Ok(Self { inbox, signals, closed })
+    }
+
+    async fn submit<T: Send + 'static>(
+        &self,
+        needs_file: bool,
+        body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let closed = || StoreError::Unavailable("it has been closed".into());
+        let (message, result) = writer::operation(needs_file, body);
+        self.inbox.send(message).await.map_err(|_| closed())?;
+        result.await.map_err(|_| closed())?
+    }
+
+    /// Runs an operation that leaves an empty store empty.
+    fn run<T: Send + 'static>(
+        &self,
+        body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> impl Future<Output = Result<T>> {
+        self.submit(false, body)
+    }
+
+    /// Runs an operation for which the file must exist.
+    fn add<T: Send + 'static>(
+        &self,
+        body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> impl Future<Output = Result<T>> {
+        self.submit(true, body)
+    }
+}
+
+#[async_trait]
+impl Store for SqliteStore {
+    fn signals(&self) -> &Signals {
+        &self.signals
+    }
+
+    async fn push(&self, jobs: Vec<NewJob>) -> Result<Vec<Pushed>> {
+        self.add(move |tx| tx.push(&jobs)).await
+    }
+
+    async fn take(&self, take: Take) -> Result<Taken> {
+        self.submit(take.create_queues || take.worker.is_some(), move |tx| tx.take(&take)).await
+    }
+
+    async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
+        self.run(move |tx| tx.settle(&queue, &settles)).await
+    }
+
+    async fn restore(&self, job: Job) -> Result<()> {
+        self.run(move |tx| tx.restore(&job)).await
+    }
+
+    async fn peek(&self, peek: Peek) -> Result<JobPage> {
+        self.run(move |tx| tx.peek(&peek)).await
+    }
+
+    async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
+        self.submit(change.must_exist != Some(true), move |tx| tx.configure(&queue, &change)).await
+    }
+
+    async fn queue(&self, queue: QueueName) -> Result<Option<QueueInfo>> {
+        self.run(move |tx| tx.queue(&queue)).await
+    }
+
+    async fn queues(&self, after: Option<String>, limit: usize) -> Result<Vec<QueueInfo>> {
+        self.run(move |tx| tx.queues(after.as_deref().unwrap_or(""), limit)).await
+    }
+
+    async fn history(&self, queue: QueueName) -> Result<Vec<Traffic>> {
+        self.run(move |tx| Ok(tx.ledger.history(&queue, tx.now, HISTORY_SECONDS))).await
+    }
+
+    async fn purge(&self, queue: QueueName) -> Result<()> {
+        self.run(move |tx| tx.purge(&queue)).await
+    }
+
+    async fn delete_queue(&self, queue: QueueName) -> Result<()> {
+        self.run(move |tx| tx.delete_queue(&queue)).await
+    }
+
+    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<u64> {
+        self.run(move |tx| tx.sweep(&queue, sweep)).await
+    }
+
+    async fn call(&self, call: NewCall) -> Result<CallState> {
+        self.add(move |tx| tx.call(&call)).await
+    }
+
+    async fn call_state(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallState>> {
+        self.run(move |tx| tx.call_state(&key, token)).await
+    }
+
+    async fn answer(&self, key: CallKey, secret: TokenDigest, reply: Content) -> Result<Answered> {
+        self.run(move |tx| tx.answer(&key, secret, &reply)).await
+    }
+
+    async fn put_replies(&self, replies: Vec<NewReply>) -> Result<Vec<Option<u64>>> {
+        self.add(move |tx| tx.put_replies(&replies)).await
+    }
+
+    async fn read_replies(&self, read: ReadReplies) -> Result<Vec<StoredReply>> {
+        self.run(move |tx| tx.read_replies(&read)).await
+    }
+
+    async fn mark_delivered(&self, key: String, token: TokenDigest, seqs: Vec<u64>) -> Result<()> {
+        self.run(move |tx| tx.mark_delivered(&key, token, &seqs)).await
+    }
+
+    async fn delete_replies(&self, key: String, token: TokenDigest) -> Result<bool> {
+        self.run(move |tx| tx.delete_replies(&key, token)).await
+    }
+
+    async fn workers(&self, after: Option<String>, limit: usize) -> Result<Vec<Worker>> {
+        self.run(move |tx| tx.workers(after.as_deref(), limit)).await
+    }
+
+    async fn worker(&self, name: String) -> Result<Option<Worker>> {
+        self.run(move |tx| tx.worker(&name)).await
+    }
+
+    async fn register_worker(&self, name: String, queue: QueueName) -> Result<()> {
+        self.add(move |tx| tx.register_worker(&name, &queue)).await
+    }
+
+    async fn unregister_worker(&self, name: String, queue: QueueName) -> Result<()> {
+        self.run(move |tx| tx.unregister_worker(&name, &queue)).await
+    }
+
+    async fn count_failure(&self, queue: QueueName, worker: Option<String>) -> Result<()> {
+        self.add(move |tx| tx.count_failure(&queue, worker.as_deref())).await
+    }
+
+    async fn put_record(&self, kind: &'static str, record: Record, expect: Expect) -> Result<bool> {
+        self.add(move |tx| tx.put_record(kind, &record, &expect)).await
+    }
+
+    async fn record(&self, kind: &'static str, name: String) -> Result<Option<Bytes>> {
+        self.run(move |tx| tx.record(kind, &name)).await
+    }
+
+    async fn records(
+        &self,
+        kind: &'static str,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<Record>> {
+        self.run(move |tx| tx.records(kind, after.as_deref(), limit)).await
+    }
+
+    async fn delete_record(&self, kind: &'static str, name: String) -> Result<bool> {
+        self.run(move |tx| tx.delete_record(kind, &name)).await
+    }
+
+    async fn summary(&self) -> Result<Summary> {
+        self.run(|tx| Ok(tx.summary())).await
+    }
+
+    async fn tick(&self) -> Result<()> {
+        self.run(|tx| tx.tick()).await
+    }
+
+    async fn close(&self) {
+        let _ = self.inbox.send(Message::Close).await;
+        self.closed.cancelled().await;
+    }
+}

@@ -1,0 +1,121 @@
+//! The ways in which a delivery ends.
+
+use super::row::{NO_DEADLINE, NO_LIMIT, REMEMBER, Row, State, TO_FRONT};
+use super::tx::{Queue, Tx};
+use super::workers::Credit;
+use crate::store::time::after;
+use crate::store::{Action, Content, JobRef, Nack, Place, QueueName, Result, Settle, Settled};
+
+impl Tx<'_> {
+    pub fn settle(&mut self, name: &QueueName, settles: &[Settle]) -> Result<Vec<Settled>> {
+        let settled = self.with_queue(name, |tx, queue| {
+            settles.iter().map(|settle| tx.settle_one(queue, settle)).collect()
+        })?;
+        Ok(settled.unwrap_or_else(|| vec![Settled::NotHeld; settles.len()]))
+    }
+
+    fn find(&self, queue: &Queue<'_>, job: JobRef) -> Result<Option<Row>> {
+        Ok(match job {
+            JobRef::Id(id) => self.row(queue, id)?,
+            JobRef::Lease(lease) => self
+                .row(queue, lease.job)?
+                .filter(|row| row.lease == Some(lease.nonce) && row.rank > self.now),
+        })
+    }
+
+    fn settle_one(&mut self, queue: &mut Queue<'_>, settle: &Settle) -> Result<Settled> {
+        let Some(mut row) = self.find(queue, settle.job)? else { return Ok(Settled::NotHeld) };
+        match (&settle.action, row.state) {
+            (_, State::Finished) | (Action::Nack(_), State::Dead) => {}
+            (Action::Ack(reply), _) => {
+                row.set(REMEMBER, row.has(REMEMBER) || matches!(settle.job, JobRef::Id(_)));
+                return self.ack(queue, &row, reply);
+            }
+            (Action::Nack(nack), _) => self.nack(queue, &mut row, nack)?,
+            (Action::Extend(_), State::Leased) if row.rank == NO_DEADLINE => {}
+            (Action::Extend(span), State::Leased) => {
+                let deadline = after(self.now, span.unwrap_or(queue.state.settings.lease));
+                self.credit(row.worker.as_deref(), Credit::Seen)?;
+                self.shift(queue, &mut row, State::Leased, deadline)?;
+            }
+            (Action::Abandon, State::Leased) => self.abandon(queue, &mut row)?,
+            (Action::Undo, State::Leased) => {
+                row.attempts = row.attempts.saturating_sub(1);
+                queue.state.totals.taken = queue.state.totals.taken.saturating_sub(1);
+                let position = row.position;
+                self.make_ready(queue, &mut row, position)?;
+            }
+            _ => return Ok(Settled::NotHeld),
+        }
+        Ok(Settled::Done)
+    }
+
+    pub fn ack(&mut self, queue: &mut Queue<'_>, row: &Row, reply: &Content) -> Result<Settled> {
+        if let Some(call) = self.call_of(row)?
+            && !self.store_answer(&call, reply)?
+        {
+            return Ok(Settled::NoRoomForReply);
+        }
+        queue.state.totals.acked += 1;
+        self.credit(row.worker.as_deref(), Credit::Processed)?;
+        self.finish(queue, row)?;
+        Ok(Settled::Done)
+    }
+
+    fn nack(&mut self, queue: &mut Queue<'_>, row: &mut Row, nack: &Nack) -> Result<()> {
+        row.deferrals = row.deferrals.saturating_add(nack.deferral.into());
+        if row.state == State::Leased {
+            let reason = nack.reason.as_deref().unwrap_or("the worker gave no reason");
+            if !self.survives_failure(queue, row, reason, Credit::Failed)? {
+                return Ok(());
+            }
+        }
+        // A deferral of no length still queues up behind the deferrals that fell due before it.
+        if !nack.delay.is_zero() || nack.deferral {
+            row.set(TO_FRONT, nack.to == Place::Front);
+            row.position = queue.next_position();
+            return self.shift(queue, row, State::Delayed, after(self.now, nack.delay));
+        }
+        let position = match nack.to {
+            Place::Front => queue.front_position(),
+            Place::Back => queue.next_position(),
+        };
+        self.make_ready(queue, row, position)
+    }
+
+    pub fn abandon(&mut self, queue: &mut Queue<'_>, row: &mut Row) -> Result<()> {
+        row.set(TO_FRONT, true);
+        self.lose_lease(queue, row, "the worker's connection closed")
+    }
+
+    pub fn lose_lease(&mut self, queue: &mut Queue<'_>, row: &mut Row, reason: &str) -> Result<()> {
+        if !self.survives_failure(queue, row, reason, Credit::Lost)? {
+            return Ok(());
+        }
+        let position = if row.has(TO_FRONT) { row.position } else { queue.next_position() };
+        self.make_ready(queue, row, position)
+    }
+
+    /// Counts a failed attempt. If it was the last, makes the job dead and returns false.
+    fn survives_failure(
+        &mut self,
+        queue: &mut Queue<'_>,
+        row: &mut Row,
+        reason: &str,
+        credit: Credit,
+    ) -> Result<bool> {
+        queue.state.totals.failed += 1;
+        self.credit(row.worker.as_deref(), credit)?;
+        row.reason = Some(reason.to_owned());
+        let limit = queue.state.settings.max_attempts;
+        if row.has(NO_LIMIT) || limit == 0 || row.attempts < limit {
+            return Ok(true);
+        }
+        queue.state.totals.died += 1;
+        row.position = queue.next_position();
+        self.shift(queue, row, State::Dead, 0)?;
+        self.execute("UPDATE jobs SET unique_key = NULL WHERE id = ?1", [row.id])?;
+        self.fail_call(row, reason)?;
+        Ok(false)
+    }
+}

@@ -1,0 +1,272 @@
+//! The one thread that uses the database. All operations that are waiting share a transaction
+//! and its sync, and none of them is answered before that has succeeded.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rusqlite::{Connection, ErrorCode};
+use tokio::sync::{mpsc, oneshot};
+
+use super::file::{Database, OpenError, Problem};
+use super::ledger::Ledger;
+use super::tx::{Effects, Health, Tx};
+use crate::store::time::{system_now, until};
+use crate::store::{Millis, Result, Signals, StoreError, StoreOptions};
+
+/// The most operations in one transaction.
+pub const BATCH: usize = 1024;
+/// A transaction ends early once its results hold this much.
+const BATCH_BYTES: usize = 16 << 20;
+
+pub enum Message {
+    Run(Box<dyn Operation>),
+    Close,
+}
+
+pub trait Operation: Send {
+    /// Whether it can put something into an empty store.
+    fn needs_file(&self) -> bool;
+    /// Fails on a fault only, and may be run again after a rollback.
+    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()>;
+    fn finish(self: Box<Self>, fault: Option<StoreError>);
+}
+
+struct Pending<T, F> {
+    needs_file: bool,
+    body: F,
+    result: Option<Result<T>>,
+    caller: oneshot::Sender<Result<T>>,
+}
+
+/// Wraps `body`, which must make its refusals before it changes anything: only a fault rolls back.
+pub fn operation<T, F>(needs_file: bool, body: F) -> (Message, oneshot::Receiver<Result<T>>)
+where
+    T: Send + 'static,
+    F: Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+{
+    let (caller, result) = oneshot::channel();
+    (Message::Run(Box::new(Pending { needs_file, body, result: None, caller })), result)
+}
+
+impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Pending<T, F> {
+    fn needs_file(&self) -> bool {
+        self.needs_file
+    }
+
+    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {
+        match self.result.insert((self.body)(tx)) {
+            Err(error) if error.is_fault() => Err(error.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    fn finish(self: Box<Self>, fault: Option<StoreError>) {
+        if let Some(result) = fault.map(Err).or(self.result) {
+            let _ = self.caller.send(result);
+        }
+    }
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => Self::DiskFull,
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
+                Self::Damaged(error.to_string())
+            }
+            _ => Self::Unavailable(error.to_string()),
+        }
+    }
+}
+
+pub struct Writer {
+    database: Database,
+    /// The file to create at first need. Until then an empty database in memory stands in.
+    uncreated: Option<PathBuf>,
+    ledger: Ledger,
+    options: StoreOptions,
+    max_bytes: Option<u64>,
+    signals: Arc<Signals>,
+    health: Health,
+}
+
+fn execute(connection: &Connection, sql: &str) -> Result<()> {
+    connection.prepare_cached(sql)?.execute([])?;
+    Ok(())
+}
+
+impl Writer {
+    pub fn new(
+        path: Option<&Path>,
+        max_bytes: Option<u64>,
+        options: StoreOptions,
+        signals: Arc<Signals>,
+    ) -> Result<Self, OpenError> {
+        let mut writer = Self {
+            database: Database::in_memory().map_err(|problem| problem.at(Path::new("memory")))?,
+            uncreated: path.map(Path::to_owned),
+            ledger: Ledger::default(),
+            options,
+            max_bytes,
+            signals,
+            health: Health::default(),
+        };
+        if path.is_some_and(Path::exists) {
+            writer.open_file()?;
+        }
+        Ok(writer)
+    }
+
+    fn open_file(&mut self) -> Result<(), OpenError> {
+        let Some(path) = &self.uncreated else { return Ok(()) };
+        let database = Database::open(path).map_err(|problem| problem.at(path))?;
+        self.ledger = Ledger::load(&database.connection).map_err(|error| match error {
+            StoreError::Damaged(how) => Problem::Damaged(how).at(path),
+            other => Problem::Io(std::io::Error::other(other)).at(path),
+        })?;
+        self.database = database;
+        self.uncreated = None;
+        self.health.inherited_leases = true;
+        self.signals.timer(std::time::Duration::ZERO);
+        Ok(())
+    }
+
+    pub fn run(mut self, mut inbox: mpsc::Receiver<Message>) {
+        let (mut messages, mut batch) = (Vec::new(), Vec::new());
+        while inbox.blocking_recv_many(&mut messages, BATCH) > 0 {
+            for message in messages.drain(..) {
+                match message {
+                    Message::Close => inbox.close(),
+                    Message::Run(operation) => match self.admit(&*operation) {
+                        Ok(()) => batch.push(operation),
+                        Err(fault) => operation.finish(Some(fault)),
+                    },
+                }
+            }
+            self.serve(&mut batch);
+        }
+    }
+
+    fn admit(&mut self, operation: &dyn Operation) -> Result<()> {
+        if let Some(damage @ StoreError::Damaged(_)) = &self.health.failing {
+            // Writing on could spread the damage.
+            return Err(damage.clone());
+        }
+        if operation.needs_file()
+            && let Err(error) = self.open_file()
+        {
+            let fault = StoreError::Unavailable(error.to_string());
+            self.note_fault(&fault);
+            return Err(fault);
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, batch: &mut Vec<Box<dyn Operation>>) {
+        // After a fault each runs alone: reads and small writes should not fail for their company.
+        let mut limit = usize::MAX;
+        while !batch.is_empty() {
+            let tried = limit.min(batch.len());
+            let (finished, fault) = match self.transact(&mut batch[..tried]) {
+                Ok(ran) => (ran, None),
+                Err(fault @ StoreError::Damaged(_)) => (batch.len(), Some(fault)),
+                Err(fault) => {
+                    limit = 1;
+                    (usize::from(tried == 1), Some(fault))
+                }
+            };
+            batch.drain(..finished).for_each(|operation| operation.finish(fault.clone()));
+        }
+    }
+
+    /// Commits the first operations of `batch`, usually all, and returns how many.
+    fn transact(&mut self, batch: &mut [Box<dyn Operation>]) -> Result<usize> {
+        let now = self.options.clock.as_ref().map_or_else(system_now, |clock| clock());
+        let changes_before = self.database.connection.total_changes();
+        let (ran, effects) = self.run_and_commit(batch, now).inspect_err(|fault| {
+            self.roll_back(fault);
+            self.note_fault(fault);
+        })?;
+        if self.database.connection.total_changes() != changes_before {
+            self.note_commit();
+        }
+        self.publish(effects, now);
+        Ok(ran)
+    }
+
+    fn run_and_commit(
+        &mut self,
+        batch: &mut [Box<dyn Operation>],
+        now: Millis,
+    ) -> Result<(usize, Effects)> {
+        let connection = &self.database.connection;
+        execute(connection, "BEGIN")?;
+        let mut tx = Tx {
+            connection,
+            ledger: &mut self.ledger,
+            options: &self.options,
+            max_bytes: self.max_bytes,
+            signals: &self.signals,
+            health: &self.health,
+            now,
+            effects: Effects::default(),
+            loaded_bytes: Default::default(),
+        };
+        let mut ran = 0;
+        for operation in batch {
+            operation.run(&mut tx)?;
+            ran += 1;
+            if tx.loaded_bytes.get() > BATCH_BYTES {
+                break;
+            }
+        }
+        tx.ledger.flush(connection)?;
+        execute(connection, "COMMIT")?;
+        Ok((ran, tx.effects))
+    }
+
+    fn roll_back(&mut self, fault: &StoreError) {
+        self.ledger.roll_back();
+        let connection = &self.database.connection;
+        if !connection.is_autocommit()
+            && let Err(error) = execute(connection, "ROLLBACK")
+        {
+            // The next BEGIN then fails and leads here again.
+            tracing::error!(%error, "cannot roll back");
+        }
+        if !matches!(fault, StoreError::Damaged(_)) {
+            // If it was the log that could not grow, this lets it start over in the room it has.
+            let _ = connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
+        }
+    }
+
+    fn publish(&mut self, effects: Effects, now: Millis) {
+        let timer_before = self.ledger.next_timer();
+        self.ledger.commit(now);
+        self.health.inherited_leases &= !effects.released_inherited;
+        for (queue, label, count) in &effects.ready {
+            self.signals.ready(queue, label, *count);
+        }
+        effects.changed.iter().for_each(|queue| self.signals.changed(queue));
+        effects.keys.iter().for_each(|key| self.signals.reply(key));
+        if let Some(at) = self.ledger.next_timer()
+            && (effects.ticked || Some(at) != timer_before)
+        {
+            self.signals.timer(until(now, at));
+        }
+    }
+
+    fn note_commit(&mut self) {
+        self.health.commits += 1;
+        if self.health.failing.take().is_some() {
+            tracing::info!("the store can be written again");
+        }
+    }
+
+    fn note_fault(&mut self, fault: &StoreError) {
+        self.health.faults += 1;
+        if self.health.failing.replace(fault.clone()).as_ref() != Some(fault) {
+            tracing::error!("{fault}");
+        }
+    }
+}
