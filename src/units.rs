@@ -1,5 +1,6 @@
 //! Durations, sizes and switches as people write them in settings and queries.
 
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 /// Long enough for any use, short enough that adding it to a clock cannot overflow.
@@ -53,6 +54,10 @@ pub fn size(text: &str) -> Result<usize, String> {
         .filter(|bytes| (1.0..=(usize::MAX / 16) as f64).contains(bytes))
         .map(|bytes| bytes as usize)
         .ok_or_else(|| "expected a size above zero, such as 4096, 512KiB, 64MiB or 1GiB".to_owned())
+}
+
+pub fn count(text: &str) -> Result<NonZeroUsize, &'static str> {
+    text.trim().parse().map_err(|_| "expected a whole number above zero")
 }
 
 pub fn switch(text: &str) -> Result<bool, String> {

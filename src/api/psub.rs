@@ -119,7 +119,7 @@ impl Member {
                 return Poll::Ready(End::Left(departure));
             }
             let (status, has_more) = self.queue_replies(cx, now);
-            if let Some(dismissal) = status.dismissed {
+            if let Some(dismissal) = status.dismissed.filter(|_| !has_more) {
                 return Poll::Ready(End::Dismissed(dismissal));
             }
             if self.flush(cx, now).is_err() {

@@ -11,13 +11,13 @@ use std::time::Duration;
 use clap::{ArgAction, Args, ValueEnum};
 
 use crate::token::Token;
-use crate::units::{positive_duration, size, switch};
+use crate::units::{count, positive_duration, size, switch};
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Network")]
 pub struct Config {
     /// Port to listen on; 0 takes a free one
-    #[arg(long, env = "ESUB_PORT", default_value_t = 8090)]
+    #[arg(long, env = "ESUB_PORT", default_value_t = 8090, value_parser = port)]
     pub port: u16,
     /// Address to listen on [default: all interfaces, IPv4 and IPv6]
     #[arg(long, env = "ESUB_BIND", value_name = "IP", value_parser = ip_address)]
@@ -36,7 +36,7 @@ pub struct Config {
     #[arg(long, env = "ESUB_CLOSE_CONNECTIONS", default_value = UNSET, value_parser = any_value)]
     pub close_connections: bool,
     /// Threads that serve requests [default: one per core]
-    #[arg(long, env = "ESUB_THREADS", value_name = "N")]
+    #[arg(long, env = "ESUB_THREADS", value_name = "N", value_parser = count)]
     pub threads: Option<NonZeroUsize>,
     /// Longest wait for clients to be told and to leave, after SIGTERM or SIGINT
     #[arg(long, env = "ESUB_SHUTDOWN_TIMEOUT", value_name = "DURATION", default_value = "5", value_parser = positive_duration)]
@@ -72,7 +72,7 @@ pub struct ReplySettings {
     #[arg(long, env = "ESUB_SLOW_TIMEOUT", value_name = "DURATION", default_value = "10", value_parser = positive_duration)]
     pub slow_timeout: Duration,
     /// Most replies that one psub may have queued or unconfirmed
-    #[arg(long, env = "ESUB_PSUB_WINDOW", value_name = "N", default_value = "8192")]
+    #[arg(long, env = "ESUB_PSUB_WINDOW", value_name = "N", default_value = "8192", value_parser = count)]
     pub psub_window: NonZeroUsize,
     /// The same bound in bytes; the reply that crosses it is still taken
     #[arg(long, env = "ESUB_PSUB_WINDOW_BYTES", value_name = "SIZE", default_value = "8MiB", value_parser = size)]
@@ -95,10 +95,10 @@ pub struct Limits {
     #[arg(long, env = "ESUB_MAX_BUFFERED", value_name = "SIZE", default_value = "1GiB", value_parser = size)]
     pub max_buffered: usize,
     /// Most open connections [default: the open-file limit less a reserve]
-    #[arg(long, env = "ESUB_MAX_CONNECTIONS", value_name = "N")]
+    #[arg(long, env = "ESUB_MAX_CONNECTIONS", value_name = "N", value_parser = count)]
     pub max_connections: Option<NonZeroUsize>,
     /// Most open HTTP/2 requests, on all connections together
-    #[arg(long, env = "ESUB_MAX_STREAMS", value_name = "N", default_value = "2000000")]
+    #[arg(long, env = "ESUB_MAX_STREAMS", value_name = "N", default_value = "2000000", value_parser = count)]
     pub max_streams: NonZeroUsize,
     /// Time to send a request's headers; also ends an idle keep-alive connection
     #[arg(long, env = "ESUB_HEADER_TIMEOUT", value_name = "DURATION", default_value = "75", value_parser = positive_duration)]
@@ -135,7 +135,7 @@ pub struct MetricSettings {
     #[arg(long, env = "DATADOG_SERVICE_HOST", value_name = "HOST", default_value = "localhost")]
     pub datadog_host: String,
     /// Port of the DogStatsD agent
-    #[arg(long, env = "DATADOG_SERVICE_PORT", value_name = "PORT", default_value_t = 8125)]
+    #[arg(long, env = "DATADOG_SERVICE_PORT", value_name = "PORT", default_value_t = 8125, value_parser = port)]
     pub datadog_port: u16,
     /// Start of every DogStatsD metric's name
     #[arg(long, env = "ESUB_METRIC_PREFIX", value_name = "PREFIX", default_value = "esub")]
@@ -200,6 +200,10 @@ fn any_value(text: &str) -> Result<bool, Infallible> {
 
 fn any_value_but_zero(text: &str) -> Result<bool, Infallible> {
     Ok(text != "0" && text != UNSET)
+}
+
+pub fn port(text: &str) -> Result<u16, &'static str> {
+    text.trim().parse().map_err(|_| "expected a port from 0 to 65535")
 }
 
 fn ip_address(text: &str) -> Result<IpAddr, &'static str> {

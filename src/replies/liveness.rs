@@ -143,3 +143,76 @@ impl Liveness {
         Ok(next)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A member, and a clock in seconds since it joined.
+    fn member(sends_receipts: bool) -> (Liveness, impl Fn(u64) -> Instant) {
+        let settings = ReplySettings {
+            confirm_receipt: false,
+            receipt_timeout: Duration::from_secs(2),
+            ping_frequency: Duration::from_secs(60),
+            slow_timeout: Duration::from_secs(10),
+            psub_window: std::num::NonZeroUsize::MIN,
+            psub_window_bytes: 1,
+        };
+        let start = Instant::now();
+        let liveness = Liveness::new(&settings, sends_receipts, Duration::from_secs(25), start);
+        (liveness, move |seconds| start + Duration::from_secs(seconds))
+    }
+
+    #[test]
+    fn one_ping_is_outstanding_and_only_its_pong_confirms() {
+        let (mut member, at) = member(false);
+        member.on_sent(2);
+        let first = member.ping(at(0)).unwrap();
+        member.on_sent(3);
+        assert_eq!(member.ping(at(0)), None);
+        member.on_pong(b"", at(1));
+        member.on_pong(&5u64.to_be_bytes(), at(1));
+        member.on_message(at(1));
+        assert_eq!(member.confirmed(), 0);
+        member.on_pong(&first, at(1));
+        assert_eq!(member.confirmed(), 2);
+        assert_eq!(member.ping(at(1)), Some(5u64.to_be_bytes()));
+    }
+
+    #[test]
+    fn idle_members_are_pinged_in_both_modes_and_pruned_in_one() {
+        for (sends_receipts, fault) in [(false, Some(Fault::Silent)), (true, None)] {
+            let (mut member, at) = member(sends_receipts);
+            assert_eq!(member.check(false, at(0)), Ok(at(25)));
+            assert_eq!(member.ping(at(24)), None);
+            assert!(member.ping(at(25)).is_some());
+            member.on_any_frame(at(30));
+            assert!(member.check(false, at(89)).is_ok());
+            assert_eq!(member.check(false, at(90)).err(), fault);
+        }
+    }
+
+    #[test]
+    fn each_receipt_is_timed_from_the_write_or_the_receipt_before() {
+        let (mut member, at) = member(true);
+        member.on_message(at(0));
+        member.on_sent(2);
+        assert!(member.check(false, at(5)).is_ok());
+        member.on_written(at(5));
+        member.on_message(at(6));
+        member.on_sent(1);
+        member.on_written(at(7));
+        assert_eq!((member.confirmed(), member.check(true, at(7))), (1, Ok(at(8))));
+        assert_eq!(member.check(true, at(8)), Err(Fault::NoReceipt));
+    }
+
+    #[test]
+    fn a_stuck_member_is_slow_unless_it_keeps_reading() {
+        let (mut member, at) = member(false);
+        assert_eq!(member.check(true, at(0)), Ok(at(10)));
+        member.on_unblocked(at(9));
+        assert_eq!(member.check(true, at(9)), Ok(at(19)));
+        member.on_any_frame(at(18));
+        assert_eq!(member.check(true, at(19)), Err(Fault::Slow));
+    }
+}

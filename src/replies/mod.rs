@@ -2,6 +2,8 @@
 
 mod liveness;
 mod pool;
+#[cfg(test)]
+mod pool_tests;
 mod pools;
 mod reply;
 mod waiters;

@@ -234,7 +234,8 @@ impl Pool {
     }
 
     /// Sends nothing more to any member but `keep`. What they have taken stays theirs until they
-    /// leave, since a clean close will show that it arrived. Returns the stranded replies.
+    /// leave, since a clean close will show that it arrived. At shutdown so does what is queued,
+    /// since nobody else could have it. Returns the stranded replies.
     #[must_use]
     pub fn dismiss_all_but(&mut self, keep: Option<MemberId>, why: Dismissal) -> VecDeque<Parcel> {
         let mut queued = VecDeque::new();
@@ -244,8 +245,10 @@ impl Pool {
                 member.in_rotation = false;
                 member.wake();
                 self.active -= 1;
-                queued.extend(member.window.drain(member.taken..));
-                member.bytes = member.window.iter().map(|parcel| parcel.reply.payload.len()).sum();
+                if why == Dismissal::Replaced {
+                    queued.extend(member.window.drain(member.taken..));
+                    member.bytes = member.window.iter().map(|it| it.reply.payload.len()).sum();
+                }
             }
         }
         self.rotation.retain(|id| Some(*id) == keep);

@@ -1,5 +1,14 @@
 //! Black-box tests: the real binary over real sockets on loopback.
 
+mod access;
+mod connections;
+mod limits;
+mod metrics;
+mod preps;
+mod psubs;
 mod queues;
+mod settings;
+mod shutdown;
 mod subs;
 mod support;
+mod waiting;

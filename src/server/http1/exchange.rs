@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use axum::response::Response;
 use bytes::Bytes;
-use http::header::{CONNECTION, HeaderValue, UPGRADE};
+use http::header::{CONNECTION, HeaderValue};
 use http::{Method, Request, StatusCode, Version};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::service::Service;
@@ -64,10 +64,7 @@ impl Service<Request<Incoming>> for Exchanges {
     fn call(&self, request: Request<Incoming>) -> Exchange {
         let shape = Shape::of(&request);
         let mut receipt = Some(self.watch.begin_request());
-        if has_header_token(request.headers(), UPGRADE, "websocket") {
-            // A stand-in could not ask for the upgrade again.
-            receipt = None;
-        } else if let Some(receipt) = receipt.take_if(|_| request.body().is_end_stream()) {
+        if let Some(receipt) = receipt.take_if(|_| request.body().is_end_stream()) {
             receipt.sign();
         }
         let handler = match self.watch.take_resumed() {

@@ -7,6 +7,7 @@ mod http;
 mod process;
 mod raw;
 mod socket;
+mod tls;
 
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ pub use self::http::{Answer, Client, Http2, request};
 pub use process::{Server, esubd};
 pub use raw::Raw;
 pub use socket::Socket;
+pub use tls::Certificate;
 
 /// Generous, for loaded machines: a passing test never waits this long.
 pub const DEADLINE: Duration = Duration::from_secs(60);

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Unit tests, and black-box tests of the binary.
+set -euo pipefail
+# shellcheck source=scripts/setup.sh
+source scripts/setup.sh
+
+need_rust
+need curl prlimit:util-linux strace
+
+# Most tests wait on sockets, so more of them than cores can run at once.
+cargo test --locked -- --test-threads 4

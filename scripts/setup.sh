@@ -1,0 +1,60 @@
+# shellcheck shell=bash
+# What the scripts share. Source it from the repository's root.
+
+TARGET="${CARGO_TARGET_DIR:-$PWD/target}"
+PATH="$PATH:$HOME/.cargo/bin:/usr/sbin"
+
+fail() {
+  echo "error: $*" >&2
+  exit 1
+}
+
+# apt_install PACKAGE...
+apt_install() {
+  command -v apt-get >/dev/null || fail "install these and try again: $*"
+  local root=()
+  [[ $EUID -eq 0 ]] || root=(sudo)
+  echo "Installing $*"
+  "${root[@]}" apt-get update -qq
+  # The run level keeps packages from starting their servers.
+  "${root[@]}" env DEBIAN_FRONTEND=noninteractive RUNLEVEL=1 \
+    apt-get install -qq --yes --no-install-recommends "$@" >/dev/null
+}
+
+# need COMMAND[:PACKAGE]...  Installs the Debian package of each command that is missing.
+need() {
+  local wanted missing=()
+  for wanted in "$@"; do
+    command -v "${wanted%%:*}" >/dev/null || missing+=("${wanted##*:}")
+  done
+  [[ ${#missing[@]} -eq 0 ]] || apt_install "${missing[@]}"
+}
+
+need_rust() {
+  need cc:build-essential
+  command -v cargo >/dev/null && return
+  need curl update-ca-certificates:ca-certificates
+  echo "Installing Rust into ~/.cargo with rustup"
+  curl --proto '=https' --fail --silent --show-error https://sh.rustup.rs |
+    sh -s -- -y --no-modify-path
+}
+
+# python_env NAME REQUIREMENTS  Puts a virtual environment with those packages first on PATH.
+python_env() {
+  local env="$TARGET/python/$1"
+  if ! cmp --silent "$2" "$env/requirements.txt"; then
+    python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv
+    python3 -m venv --clear "$env"
+    "$env/bin/pip" install --quiet --disable-pip-version-check --requirement "$2"
+    cp "$2" "$env/requirements.txt"
+  fi
+  PATH="$env/bin:$PATH"
+}
+
+# Builds the binary that tests outside Rust run, and names it in ESUBD.
+build_for_tests() {
+  need_rust
+  # With the tests' features, so that the dependencies are built only once.
+  cargo build --quiet --locked --bins --tests
+  export ESUBD="$TARGET/debug/esubd"
+}
