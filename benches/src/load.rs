@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::bench::Bench;
+use crate::machine;
 use crate::process::Family;
 use crate::report::{Metric, Sample, percentile};
 use crate::servers::Server;
@@ -51,6 +52,7 @@ impl Tally {
         let operations = self.operations.take() as f64;
         ensure!(operations > 0.0, "no operation was completed in {:?}", usage.elapsed);
         let elapsed = usage.elapsed.as_secs_f64();
+        let others = usage.machine.saturating_sub(usage.server + usage.generator);
         let mut latencies = self.latencies.take();
         Ok(Sample::default()
             .with(Metric::Rate, operations / elapsed)
@@ -59,7 +61,8 @@ impl Tally {
             .with(Metric::P99, percentile(&mut latencies, 0.99))
             .with(Metric::Retries, self.retries.take().map(|count| count as f64 / operations))
             .with(Metric::ServerBusy, usage.server.as_secs_f64() / elapsed)
-            .with(Metric::GeneratorBusy, usage.generator.as_secs_f64() / elapsed))
+            .with(Metric::GeneratorBusy, usage.generator.as_secs_f64() / elapsed)
+            .with(Metric::OthersBusy, others.as_secs_f64() / elapsed))
     }
 
     fn reset(&self) {
@@ -73,8 +76,9 @@ impl Tally {
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
     pub elapsed: Duration,
-    pub server: Duration,
+    server: Duration,
     generator: Duration,
+    machine: Duration,
 }
 
 impl Usage {
@@ -85,11 +89,13 @@ impl Usage {
         work: impl Future<Output = Result<()>>,
     ) -> Result<()> {
         let (server, generator) = (&server.processes, Family::alone(Pid::this()));
+        let machine_before = machine::busy_time()?;
         let before = (Instant::now(), server.cpu_time()?, generator.cpu_time()?);
         work.await?;
         self.elapsed += before.0.elapsed();
         self.server += server.cpu_time()? - before.1;
         self.generator += generator.cpu_time()? - before.2;
+        self.machine += machine::busy_time()?.saturating_sub(machine_before);
         Ok(())
     }
 }

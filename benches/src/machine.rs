@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -35,6 +36,19 @@ impl Cores {
         let Self { server, generator, .. } = self;
         if two_cores { format!("{server},{generator}") } else { server.to_string() }
     }
+}
+
+/// CPU time used on all cores since boot, with what a hypervisor gave to other guests.
+pub fn busy_time() -> Result<Duration> {
+    let ticks = busy_ticks(&fs::read_to_string("/proc/stat")?).context("unreadable /proc/stat")?;
+    Ok(Duration::from_millis(10 * ticks))
+}
+
+fn busy_ticks(stat: &str) -> Option<u64> {
+    let fields = stat.lines().next()?.split_whitespace().skip(1);
+    let ticks: Vec<u64> = fields.map_while(|field| field.parse().ok()).collect();
+    let [user, nice, system, _idle, _iowait, irq, softirq, steal] = *ticks.first_chunk()?;
+    Some(user + nice + system + irq + softirq + steal)
 }
 
 /// A Markdown list of the hardware and the servers' versions.
@@ -78,4 +92,15 @@ fn package_version(package: &str) -> Option<String> {
 fn first_line(command: &mut Command) -> Option<String> {
     let output = command.output().ok().filter(|output| output.status.success())?;
     String::from_utf8_lossy(&output.stdout).lines().next().map(str::to_owned)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waiting_does_not_count_as_busy() {
+        assert_eq!(busy_ticks("cpu  1 2 4 1000 2000 8 16 32 0 0\ncpu0 1\n"), Some(63));
+        assert_eq!(busy_ticks("cpu  1 2\n"), None);
+    }
 }

@@ -13,6 +13,7 @@ mod wire;
 mod workloads;
 
 use std::fs;
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, ValueEnum};
@@ -24,8 +25,18 @@ use crate::report::{chart, markdown};
 use crate::workloads::Workload;
 
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<()> {
-    let bench = Bench::new(Options::parse())?;
+async fn main() -> ExitCode {
+    match run_until_signal(Options::parse()).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run_until_signal(options: Options) -> Result<()> {
+    let bench = Bench::new(options)?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let clients = tokio::task::LocalSet::new();
@@ -73,7 +84,8 @@ async fn run(bench: &Bench) -> Result<()> {
         fs::write(out.join("chart.svg"), chart::svg(&tables))?;
         eprintln!("Wrote results.md, hardware.md and chart.svg to {}", out.display());
     }
-    let failed = tables.iter().flat_map(|table| &table.rows).filter(|row| row.outcome.is_err());
-    ensure!(failed.clone().count() == 0, "rows that failed: {}", failed.count());
+    let rows = tables.iter().flat_map(|table| &table.rows);
+    let failed = rows.filter(|row| row.outcome.is_err()).count();
+    ensure!(failed == 0, "rows that failed: {failed}");
     Ok(())
 }

@@ -21,6 +21,8 @@ pub enum Metric {
     Retries,
     ServerBusy,
     GeneratorBusy,
+    /// Cores used by everything else. More than a little spoils the run.
+    OthersBusy,
 }
 
 impl Metric {
@@ -41,6 +43,7 @@ impl Metric {
             Self::Retries => "Retries",
             Self::ServerBusy => "Server busy",
             Self::GeneratorBusy => "Generator busy",
+            Self::OthersBusy => "Others busy",
         }
     }
 
@@ -61,7 +64,9 @@ impl Metric {
             Self::Rss | Self::RssEach | Self::PeakRss => scaled(value, &bytes),
             Self::Copies => format!("{value:.2}"),
             Self::IdleCpu | Self::Retries => format!("{:.3}%", value * 100.0),
-            Self::ServerBusy | Self::GeneratorBusy => format!("{:.0}%", value * 100.0),
+            Self::ServerBusy | Self::GeneratorBusy | Self::OthersBusy => {
+                format!("{:.0}%", value * 100.0)
+            }
         }
     }
 }
