@@ -9,6 +9,7 @@ use crate::budget::Budget;
 use crate::config::Config;
 use crate::metrics::{Metrics, Sample};
 use crate::node::Node;
+use crate::queues::Queues;
 use crate::replies::Replies;
 
 pub struct App {
@@ -17,6 +18,7 @@ pub struct App {
     pub budget: Arc<Budget>,
     pub metrics: Metrics,
     pub replies: Arc<Replies>,
+    pub queues: Queues,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
     /// Cancelled when the last client has gone.
@@ -26,12 +28,16 @@ pub struct App {
 impl App {
     pub async fn start(config: Config, bound: SocketAddr) -> Result<Arc<Self>, String> {
         let budget = Budget::new(config.limits.max_buffered);
+        let queues = Queues::open(&config.store).map_err(|error| format!("{error} (ESUB_DATA)"))?;
+        let finished = CancellationToken::new();
+        tokio::spawn(queues.clone().run(finished.clone()));
         Ok(Arc::new(Self {
             node: Node::new(&config, bound),
             metrics: Metrics::new(config.metrics.statsd && config.metrics.tag_keys),
             replies: Replies::new(config.replies, Arc::clone(&budget)),
             stop: CancellationToken::new(),
-            finished: CancellationToken::new(),
+            finished,
+            queues,
             budget,
             config,
         }))
@@ -39,7 +45,10 @@ impl App {
 
     /// What keeps this node from serving everything it is set up for.
     pub async fn trouble(&self) -> Option<String> {
-        self.stop.is_cancelled().then(|| "Shutting down".to_owned())
+        if self.stop.is_cancelled() {
+            return Some("Shutting down".to_owned());
+        }
+        self.queues.trouble().await
     }
 
     pub async fn samples(&self) -> Vec<Sample> {
@@ -49,6 +58,7 @@ impl App {
             "Bytes of bodies held in memory",
             self.budget.used() as f64,
         ));
+        samples.extend(self.queues.samples().await);
         samples
     }
 
@@ -60,5 +70,6 @@ impl App {
 
     pub async fn finish(&self) {
         self.finished.cancel();
+        self.queues.close().await;
     }
 }

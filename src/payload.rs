@@ -22,6 +22,14 @@ impl Payload {
         self.pieces().iter().map(Bytes::len).sum()
     }
 
+    /// One run of bytes: a copy if the payload is in pieces.
+    pub fn joined(&self) -> Bytes {
+        match self.pieces() {
+            [whole] => whole.clone(),
+            pieces => pieces.concat().into(),
+        }
+    }
+
     pub fn is_utf8(&self) -> bool {
         // The start of a character that the previous piece cut short.
         let mut cut = Vec::new();

@@ -1,5 +1,6 @@
 //! The command line: serve by default, or run a subcommand.
 
+mod backup;
 mod environment;
 mod logs;
 mod serve;
@@ -7,7 +8,7 @@ mod serve;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config::Config;
 
@@ -23,6 +24,14 @@ const USAGE_ERROR: u8 = 2;
 struct Cli {
     #[command(flatten)]
     config: Config,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Copy the store to a new file, also while a server is using it
+    Backup(backup::Backup),
 }
 
 /// Runs esubd with the process's arguments and environment.
@@ -31,6 +40,10 @@ pub fn run() -> ExitCode {
         Ok(cli) => cli,
         Err(code) => return code,
     };
+    if let Some(Command::Backup(backup)) = &cli.command {
+        let outcome = backup.run().inspect_err(|reason| eprintln!("error: {reason}"));
+        return if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+    }
     if let Err(reason) = cli.config.check() {
         eprintln!("error: {reason}");
         return ExitCode::from(USAGE_ERROR);

@@ -21,17 +21,29 @@ pub struct Call {
 }
 
 impl Queues {
-    /// Makes the call or joins it, and waits for its outcome until `deadline`. The job goes on
-    /// when the wait ends or is cancelled.
-    pub async fn call(&self, call: Call, deadline: Option<Instant>) -> Result<CallState> {
-        let Call { key, token, job } = call;
-        let mut watch = self.store().signals().watch(key.as_str());
+    /// Makes the call, or joins the one that has its key.
+    pub async fn begin_call(&self, Call { key, token, job }: Call) -> Result<CallState> {
         let secret = Uuid::new_v4().simple().to_string();
-        let mut state = self.store().call(NewCall { key: key.clone(), token, secret, job }).await?;
-        while state.outcome.is_none() && before(deadline, watch.changed()).await {
+        self.store().call(NewCall { key, token, secret, job }).await
+    }
+
+    /// Waits until the call that was last seen in `state` has an outcome, or until `deadline`.
+    /// The job goes on when the wait ends or is cancelled.
+    pub async fn wait_for_call(
+        &self,
+        key: &CallKey,
+        token: TokenDigest,
+        mut state: CallState,
+        deadline: Option<Instant>,
+    ) -> Result<CallState> {
+        let mut watch = self.store().signals().watch(key.as_str());
+        while state.outcome.is_none() {
             match self.store().call_state(key.clone(), token).await? {
                 Some(current) => state = current,
                 None => state.outcome = Some(Outcome::Failed("the reply was dropped".into())),
+            }
+            if state.outcome.is_none() && !before(deadline, watch.changed()).await {
+                break;
             }
         }
         Ok(state)

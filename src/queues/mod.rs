@@ -3,6 +3,7 @@
 
 mod calls;
 mod delivery;
+mod figures;
 mod stored;
 mod taking;
 #[cfg(test)]
@@ -17,9 +18,11 @@ use tokio_util::task::TaskTracker;
 
 pub use self::calls::{Call, is_answer_key};
 pub use self::delivery::Delivery;
+use crate::config::queues::StoreSettings;
+use crate::store::sqlite::{OpenError, SqliteStore};
 use crate::store::{
     Action, CHUNK, JobRef, NewJob, Pushed, QueueName, Result, Settle, Settled, Store, StoreError,
-    Sweep,
+    StoreOptions, Sweep,
 };
 
 /// The pause before the engine repeats work of its own that the store could not do.
@@ -41,12 +44,24 @@ impl Queues {
         Self(Arc::new(Shared { store, returns: TaskTracker::new(), closing: Default::default() }))
     }
 
+    /// Opens the store that `settings` name.
+    pub fn open(settings: &StoreSettings) -> Result<Self, OpenError> {
+        let options = StoreOptions {
+            reply_ttl: settings.replay_ttl,
+            reply_max_bytes: settings.replay_max_bytes as u64,
+            max_queues: settings.max_queues.get(),
+            clock: None,
+        };
+        let max_bytes = settings.max_bytes().map(|bytes| bytes as u64);
+        Ok(Self::new(Arc::new(SqliteStore::open(settings.data.file(), max_bytes, options)?)))
+    }
+
     pub fn store(&self) -> &dyn Store {
         &*self.0.store
     }
 
     /// Keeps the store's timers until `stop`. With nothing due it sleeps.
-    pub async fn run(&self, stop: CancellationToken) {
+    pub async fn run(self, stop: CancellationToken) {
         let timers = async {
             loop {
                 match self.store().tick().await {
@@ -72,6 +87,28 @@ impl Queues {
 
     pub async fn settle(&self, queue: QueueName, job: JobRef, action: Action) -> Result<Settled> {
         only(self.store().settle(queue, vec![Settle { job, action }]).await?)
+    }
+
+    /// Settles jobs that may each be in any of `queues`, as after a take from them all.
+    pub async fn settle_among(
+        &self,
+        queues: Vec<QueueName>,
+        settles: Vec<Settle>,
+    ) -> Result<Vec<Settled>> {
+        let mut results = vec![Settled::NotHeld; settles.len()];
+        for queue in queues {
+            // Ids are unique across queues, so only one queue can know each job.
+            let found = self.store().settle(queue, settles.clone()).await?;
+            for (result, found) in results.iter_mut().zip(found) {
+                if found != Settled::NotHeld {
+                    *result = found;
+                }
+            }
+            if !results.contains(&Settled::NotHeld) {
+                break;
+            }
+        }
+        Ok(results)
     }
 
     /// Applies `sweep` chunk by chunk, so that other work goes on in between. It ends even if

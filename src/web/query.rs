@@ -22,6 +22,22 @@ impl<'a> Query<'a> {
         pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
     }
 
+    /// Refuses a parameter that is not one of `known`, or that is given twice.
+    pub fn allow_only(self, known: &[&str]) -> Result<(), Problem> {
+        for (index, (name, _)) in self.pairs().enumerate() {
+            if !known.contains(&name) {
+                let known = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
+                let detail = format!("Unknown parameter {name:.100}; this route takes {known}");
+                return Err(Problem::bad_request("unknown_parameter", detail));
+            }
+            if self.pairs().take(index).any(|(earlier, _)| earlier == name) {
+                let detail = format!("Invalid {name}: given twice");
+                return Err(Problem::bad_request("invalid_parameter", detail));
+            }
+        }
+        Ok(())
+    }
+
     /// The first value of `name`. An empty one counts as absent.
     pub fn bytes(self, name: &str) -> Option<Cow<'a, [u8]>> {
         let (_, value) = self.pairs().find(|(found, _)| *found == name)?;

@@ -46,6 +46,7 @@ impl From<rusqlite::Error> for Problem {
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
                 Self::Damaged(error.to_string())
             }
+            Some(ErrorCode::DiskFull) => Self::Io(io::ErrorKind::StorageFull.into()),
             _ => Self::Sqlite(error),
         }
     }

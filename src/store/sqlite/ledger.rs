@@ -41,6 +41,8 @@ pub struct Globals {
     pub timer: Option<Millis>,
     /// Generations whose jobs are yet to be deleted.
     pub discarded: Vec<i64>,
+    /// Raised only to have something to write.
+    pub probes: u64,
 }
 
 #[derive(Default)]

@@ -11,6 +11,8 @@ const QUEUES_PER_TICK: usize = 16;
 impl Tx<'_> {
     pub fn tick(&mut self) -> Result<()> {
         self.effects.ticked = true;
+        // A node that is not ready gets no writes, so it must find out for itself that it can.
+        self.ledger.globals.probes += u64::from(self.health.failing.is_some());
         self.release_inherited_leases()?;
         let due: Vec<QueueName> =
             self.ledger.due(self.now).take(QUEUES_PER_TICK).cloned().collect();

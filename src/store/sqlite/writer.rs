@@ -1,8 +1,10 @@
 //! The one thread that uses the database. All operations that are waiting share a transaction
 //! and its sync, and none of them is answered before that has succeeded.
 
+use std::io::ErrorKind::StorageFull;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode};
 use tokio::sync::{mpsc, oneshot};
@@ -17,6 +19,8 @@ use crate::store::{Millis, Result, Signals, StoreError, StoreOptions};
 pub const BATCH: usize = 1024;
 /// A transaction ends early once its results hold this much.
 const BATCH_BYTES: usize = 16 << 20;
+/// How soon after a fault a tick tries whether writing works again.
+const PROBE_AFTER: Duration = Duration::from_secs(1);
 
 pub enum Message {
     Run(Box<dyn Operation>),
@@ -127,7 +131,7 @@ impl Writer {
         self.database = database;
         self.uncreated = None;
         self.health.inherited_leases = true;
-        self.signals.timer(std::time::Duration::ZERO);
+        self.signals.timer(Duration::ZERO);
         Ok(())
     }
 
@@ -155,9 +159,17 @@ impl Writer {
         if operation.needs_file()
             && let Err(error) = self.open_file()
         {
-            let fault = StoreError::Unavailable(error.to_string());
-            self.note_fault(&fault);
-            return Err(fault);
+            // The node stays ready: a plain reply service may have no writable disk on purpose.
+            if self.health.faults == 0 {
+                tracing::error!("{error}");
+            }
+            self.health.faults += 1;
+            let full = matches!(&error.problem, Problem::Io(cause) if cause.kind() == StorageFull);
+            return Err(if full {
+                StoreError::DiskFull
+            } else {
+                StoreError::Unavailable(error.to_string())
+            });
         }
         Ok(())
     }
@@ -265,6 +277,7 @@ impl Writer {
 
     fn note_fault(&mut self, fault: &StoreError) {
         self.health.faults += 1;
+        self.signals.timer(PROBE_AFTER);
         if self.health.failing.replace(fault.clone()).as_ref() != Some(fault) {
             tracing::error!("{fault}");
         }

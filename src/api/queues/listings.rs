@@ -1,0 +1,141 @@
+//! Paged lists of queues, jobs and workers.
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::response::Response;
+use serde::Serialize;
+use utoipa::{IntoParams, ToSchema};
+
+use super::input::{self, Input, MAX_JOBS};
+use super::json::{self, JobView, seconds};
+use super::manage::QueueView;
+use super::{Shared, handover};
+use crate::api::access::Admin;
+use crate::store::{Content, JobState, Peek, Worker};
+use crate::web::{Problem, Query};
+
+const DEFAULT_LIMIT: usize = 100;
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Paging {
+    /// The `next` of the page before
+    after: Option<String>,
+    /// Entries on a page: 100 by default, at most 1,000
+    #[param(value_type = Option<u32>)]
+    limit: usize,
+}
+
+impl Paging {
+    fn of(query: Query<'_>) -> Result<Self, Problem> {
+        let limit = query.parse("limit", input::whole(1..=MAX_JOBS))?.unwrap_or(DEFAULT_LIMIT);
+        Ok(Self { after: query.parse("after", input::text)?, limit })
+    }
+}
+
+/// Cuts a list that was fetched with one entry too many, and returns where the next page starts.
+fn cut<T>(entries: &mut Vec<T>, limit: usize, name: impl Fn(&T) -> &str) -> Option<String> {
+    let has_more = entries.len() > limit;
+    entries.truncate(limit);
+    entries.last().filter(|_| has_more).map(|last| name(last).to_owned())
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct QueuePage {
+    queues: Vec<QueueView>,
+    /// Null on the last page.
+    next: Option<String>,
+}
+
+/// The queues, by name (admin)
+#[utoipa::path(get, path = "/queues", tag = "queues", params(Paging), responses(
+    (status = 200, description = "A page", body = QueuePage),
+    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn queues(
+    _: Admin,
+    State(app): Shared,
+    request: Request,
+) -> Result<Json<QueuePage>, Problem> {
+    let input = Input::read(&app, request, &["after", "limit"]).await?;
+    let Paging { after, limit } = Paging::of(input.query())?;
+    let mut queues = app.queues.store().queues(after, limit + 1).await?;
+    let next = cut(&mut queues, limit, |queue| &queue.name);
+    Ok(Json(QueuePage { queues: queues.into_iter().map(QueueView::from).collect(), next }))
+}
+
+#[derive(Serialize, ToSchema)]
+struct JobPage<'a> {
+    jobs: Vec<JobView<'a>>,
+    /// Null on the last page.
+    next: Option<String>,
+}
+
+/// Look at jobs without taking them (admin)
+#[utoipa::path(get, path = "/queues/{q}/jobs", tag = "queues",
+    params(
+        ("q" = String, Path),
+        ("state" = Option<String>, Query, description = "`ready` (the default), `delayed`, `leased` or `dead`"),
+        ("preview" = Option<u32>, Query, description = "Cut bodies to this many bytes"),
+        Paging,
+    ),
+    responses(
+        (status = 200, description = "A page; ready jobs come in the order of delivery", body = JobPage),
+        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
+    ),
+)]
+pub async fn peek(_: Admin, State(app): Shared, request: Request) -> Result<Response, Problem> {
+    let input = Input::read(&app, request, &["state", "preview", "after", "limit"]).await?;
+    let query = input.query();
+    let Paging { after, limit: max_jobs } = Paging::of(query)?;
+    let state = query.parse("state", input::state)?.unwrap_or(JobState::Ready);
+    let body_limit = query.parse("preview", input::whole(0..=usize::MAX))?.unwrap_or(usize::MAX);
+    let peek = Peek { after, max_jobs, body_limit, ..Peek::new(input.queue()?, state) };
+    let found = app.queues.store().peek(peek).await?;
+    let page = JobPage { jobs: found.jobs.iter().map(JobView::new).collect(), next: found.next };
+    let content_type = Some("application/json".to_owned());
+    handover::respond(&app, Content { content_type, body: json::encode(&page) }, Vec::new())
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct WorkerPage {
+    workers: Vec<WorkerView>,
+    /// Null on the last page.
+    next: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Worker)]
+struct WorkerView {
+    name: String,
+    queues: Vec<String>,
+    started: f64,
+    last_seen: f64,
+    processed: u64,
+    /// Nacks and lost leases.
+    failed: u64,
+}
+
+impl From<Worker> for WorkerView {
+    fn from(Worker { name, queues, started, last_seen, processed, failed, .. }: Worker) -> Self {
+        let (started, last_seen) = (seconds(started), seconds(last_seen));
+        Self { name, queues, started, last_seen, processed, failed }
+    }
+}
+
+/// The workers that named themselves, by name (admin)
+#[utoipa::path(get, path = "/workers", tag = "queues", params(Paging), responses(
+    (status = 200, description = "A page", body = WorkerPage),
+    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn workers(
+    _: Admin,
+    State(app): Shared,
+    request: Request,
+) -> Result<Json<WorkerPage>, Problem> {
+    let input = Input::read(&app, request, &["after", "limit"]).await?;
+    let Paging { after, limit } = Paging::of(input.query())?;
+    let mut workers = app.queues.store().workers(after, limit + 1).await?;
+    let next = cut(&mut workers, limit, |worker| &worker.name);
+    Ok(Json(WorkerPage { workers: workers.into_iter().map(WorkerView::from).collect(), next }))
+}
