@@ -87,7 +87,9 @@ def test_prep_into_a_pool(esub, background):
 
     answers = []
     messages = [str(number) for number in range(20)]
-    in_own_loop(esub.prep, "k", "t", psub=True, func=messages, callback=lambda *a: answers.append(a))
+    in_own_loop(
+        esub.prep, "k", "t", psub=True, func=messages, callback=lambda *a: answers.append(a)
+    )
     assert answers == [(message, "ok") for message in messages if esub.CONFIRM]
     for turn, inbox in enumerate(inboxes):
         assert [inbox.get(timeout=30) for _ in range(10)] == messages[turn::2]
