@@ -1,0 +1,182 @@
+//! Subscriptions that outlive connections, and say when they may have missed something.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ::redis::{PushInfo, PushKind, cmd};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{Notify, broadcast};
+use uuid::Uuid;
+
+use super::connection::Connection;
+use super::dial::Purpose;
+use super::routes::{Lane, Primary};
+use super::{Keys, Shared, Value};
+
+/// How many messages a subscriber may fall behind before it misses some.
+const BACKLOG: usize = 4096;
+const ECHO_INTERVAL: Duration = Duration::from_secs(1);
+const PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Message(Bytes),
+    /// Messages may have been lost, and arrive again from now on: look at the state itself. It
+    /// is also the first notice of every subscription.
+    Missed,
+}
+
+pub struct Subscription(broadcast::Receiver<Notice>);
+
+impl Subscription {
+    /// Cancelling loses nothing.
+    pub async fn next(&mut self) -> Notice {
+        match self.0.recv().await {
+            Ok(notice) => notice,
+            Err(RecvError::Lagged(_)) => Notice::Missed,
+            Err(RecvError::Closed) => std::future::pending().await,
+        }
+    }
+}
+
+struct Channel {
+    sender: broadcast::Sender<Notice>,
+    /// Subscribed to on the present connection, and everyone has been told.
+    live: bool,
+}
+
+pub struct Listener {
+    channels: Mutex<HashMap<String, Channel>>,
+    added: Notify,
+    /// This process publishes here to see whether messages arrive.
+    echo_channel: String,
+    echoed: Notify,
+    trouble: Mutex<Option<String>>,
+}
+
+impl Listener {
+    pub fn new(keys: &Keys) -> Self {
+        Self {
+            channels: Mutex::default(),
+            added: Notify::new(),
+            echo_channel: keys.channel(&format!("echo:{}", Uuid::new_v4().simple())),
+            echoed: Notify::new(),
+            trouble: Mutex::new(Some("not subscribed yet".into())),
+        }
+    }
+
+    pub fn subscribe(&self, name: &str) -> Subscription {
+        let mut channels = self.channels.lock();
+        let new = || Channel { sender: broadcast::Sender::new(BACKLOG), live: false };
+        let channel = channels.entry(name.to_owned()).or_insert_with(new);
+        channel.live = false;
+        self.added.notify_one();
+        Subscription(channel.sender.subscribe())
+    }
+
+    pub fn trouble(&self) -> Option<String> {
+        self.trouble.lock().as_ref().map(|reason| format!("wake-ups do not arrive: {reason}"))
+    }
+
+    fn deliver(&self, push: PushInfo) {
+        let (PushKind::Message, Ok([Value::BulkString(name), Value::BulkString(message)])) =
+            (push.kind, <[Value; 2]>::try_from(push.data))
+        else {
+            return;
+        };
+        let name = String::from_utf8_lossy(&name);
+        if name == self.echo_channel {
+            self.echoed.notify_waiters();
+        } else if let Some(channel) = self.channels.lock().get(&*name) {
+            let _ = channel.sender.send(Notice::Message(message.into()));
+        }
+    }
+
+    fn doubt_all(&self) {
+        self.channels.lock().values_mut().for_each(|channel| channel.live = false);
+    }
+
+    async fn catch_up(&self, connection: &Connection) -> Result<(), String> {
+        loop {
+            let next =
+                self.channels.lock().iter_mut().find(|(_, it)| !it.live).map(|(name, it)| {
+                    it.live = true;
+                    (name.clone(), it.sender.clone())
+                });
+            let Some((name, sender)) = next else { return Ok(()) };
+            subscribe(connection, &name).await?;
+            let _ = sender.send(Notice::Missed);
+        }
+    }
+
+    async fn echo(&self, through: &Primary, timeout: Duration) -> Result<(), String> {
+        // A primary that is down is reported as that, and publishes nothing that could be lost.
+        let Ok(connection) = through.peer(Lane::Quick).connection() else { return Ok(()) };
+        let echoed = self.echoed.notified();
+        let published =
+            connection.query::<()>(cmd("PUBLISH").arg(&self.echo_channel).arg("")).await;
+        published.map_err(|error| error.to_string())?;
+        let lost = |_| format!("a message published on {} was lost", through.address);
+        tokio::time::timeout(timeout, echoed).await.map_err(lost)
+    }
+}
+
+async fn subscribe(connection: &Connection, channel: &str) -> Result<(), String> {
+    connection.query(cmd("SUBSCRIBE").arg(channel)).await.map_err(|error| error.to_string())
+}
+
+pub async fn run(shared: Arc<Shared>) {
+    let mut reconnected = shared.events.reconnected.subscribe();
+    loop {
+        reconnected.mark_unchanged();
+        let Err(reason) = listen(&shared).await;
+        if shared.listener.trouble.lock().replace(reason.clone()).is_none() {
+            tracing::warn!(%reason, "lost the subscription to Redis");
+        }
+        let _ = tokio::time::timeout(PAUSE, reconnected.changed()).await;
+    }
+}
+
+/// Listens on any one primary, since a Cluster passes each message to all its nodes.
+async fn listen(shared: &Shared) -> Result<std::convert::Infallible, String> {
+    let (listener, timeout) = (&shared.listener, shared.dialer.timeout);
+    let mut reconnected = shared.events.reconnected.subscribe();
+    let routes = shared.routes();
+    let up = routes.primaries.iter().filter(|it| it.peer(Lane::Quick).connection().is_ok());
+    let address =
+        fastrand::choice(up.collect::<Vec<_>>()).ok_or("no primary is up")?.address.clone();
+    let receiver = listener.clone();
+    let purpose = Purpose::Subscriber(Arc::new(move |push| receiver.deliver(push)));
+    let connection = shared.dialer.dial(&address, &purpose).await?;
+    subscribe(&connection, &listener.echo_channel).await?;
+    listener.doubt_all();
+    listener.catch_up(&connection).await?;
+    for primary in &routes.primaries {
+        listener.echo(primary, timeout).await?;
+    }
+    drop(routes);
+    *listener.trouble.lock() = None;
+    let mut turn = 0;
+    loop {
+        tokio::select! {
+            () = connection.closed() => return Err(connection.why_closed()),
+            () = listener.added.notified() => {}
+            // Subscribers that failed to look while a primary was away must look again.
+            _ = reconnected.changed() => {
+                shared.routes().at(&address).ok_or("its server is no longer a primary")?;
+                listener.doubt_all();
+            }
+            () = tokio::time::sleep(ECHO_INTERVAL) => {
+                let routes = shared.routes();
+                turn = (turn + 1) % routes.primaries.len().max(1);
+                if let Some(primary) = routes.primaries.get(turn) {
+                    listener.echo(primary, timeout).await?;
+                }
+            }
+        }
+        listener.catch_up(&connection).await?;
+    }
+}

@@ -1,0 +1,159 @@
+//! The connection to Redis or Valkey, be it one server, a Sentinel service or a Cluster.
+//!
+//! The `redis` crate speaks the protocol and multiplexes. Routing and reconnecting are done here,
+//! because its own would queue and resend commands, and a resent push is a second job.
+#![allow(dead_code, unused_imports)]
+
+mod advice;
+mod connection;
+mod dial;
+mod discovery;
+mod error;
+mod keys;
+mod listener;
+mod peer;
+mod request;
+mod routes;
+mod send;
+#[cfg(test)]
+#[path = "../../tests/server/support/redis.rs"]
+pub mod servers;
+#[cfg(test)]
+pub mod tests;
+mod url;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use ::redis::Value;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use self::dial::Dialer;
+pub use self::error::{Error, Result};
+pub use self::keys::Keys;
+use self::listener::Listener;
+pub use self::listener::{Notice, Subscription};
+pub use self::request::{Request, Script, parse};
+use self::routes::{Lane, Routes};
+use self::url::{Topology, Url};
+use crate::config::redis::RedisSettings;
+
+/// How long start-up waits for Redis before it goes on without.
+const FIRST_CONTACT: Duration = Duration::from_secs(2);
+
+/// A cheap handle. It reconnects by itself until its last clone is dropped.
+///
+/// Concurrent requests are pipelined on one connection to each primary. While a primary is down
+/// its requests fail at once, and those under way fail once it has been silent for the timeout.
+/// A request that may have run is never sent again. Dropping its future does not call it back.
+#[derive(Clone)]
+pub struct Link {
+    shared: Arc<Shared>,
+    lane: Lane,
+    _tasks: Arc<DropGuard>,
+}
+
+struct Shared {
+    dialer: Arc<Dialer>,
+    keys: Keys,
+    replicas: u16,
+    routes: RwLock<Arc<Routes>>,
+    /// What is wrong with the deployment as a whole.
+    outage: Mutex<Option<String>>,
+    events: Arc<Events>,
+    listener: Arc<Listener>,
+}
+
+#[derive(Default)]
+struct Events {
+    /// The routes may be out of date.
+    doubt: Notify,
+    /// Counts connections made to primaries, and changes of the routes.
+    reconnected: watch::Sender<u64>,
+}
+
+impl Events {
+    fn count_reconnection(&self) {
+        self.reconnected.send_modify(|count| *count += 1);
+    }
+}
+
+impl Link {
+    /// `None` without `ESUB_CLUSTER`. Only a bad setting is an error: Redis may be down.
+    pub async fn start(settings: &RedisSettings) -> Result<Option<Self>, String> {
+        let Some(url) = &settings.url else { return Ok(None) };
+        let url = Url::parse(&String::from_utf8_lossy(url.expose()))
+            .map_err(|reason| format!("ESUB_CLUSTER: {reason}"))?;
+        let keys = Keys::new(&settings.prefix, url.database, url.topology == Topology::Cluster);
+        let shared = Arc::new(Shared {
+            dialer: Arc::new(Dialer::new(url, settings)?),
+            listener: Arc::new(Listener::new(&keys)),
+            keys,
+            replicas: settings.replicas,
+            routes: RwLock::default(),
+            outage: Mutex::new(Some("not connected yet".to_owned())),
+            events: Arc::default(),
+        });
+        let stop = CancellationToken::new();
+        tokio::spawn(stop.clone().run_until_cancelled_owned(discovery::run(shared.clone())));
+        tokio::spawn(stop.clone().run_until_cancelled_owned(listener::run(shared.clone())));
+        let link = Self { shared, lane: Lane::Quick, _tasks: Arc::new(stop.drop_guard()) };
+        link.first_contact().await;
+        Ok(Some(link))
+    }
+
+    async fn first_contact(&self) {
+        let settled = async {
+            while self.trouble().is_some() && !self.shared.dialer.has_failed() {
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
+        };
+        let _ = tokio::time::timeout(FIRST_CONTACT, settled).await;
+    }
+
+    /// The same Redis over other connections, so that large bodies and waiting for replicas do
+    /// not hold up this handle's requests.
+    pub fn bulk(&self) -> Self {
+        Self { lane: Lane::Bulk, ..self.clone() }
+    }
+
+    pub fn keys(&self) -> &Keys {
+        &self.shared.keys
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.shared.dialer.timeout
+    }
+
+    /// Changes whenever Redis may have lost data or missed writes: after each new connection to a
+    /// primary, and when slots move.
+    pub fn reconnections(&self) -> watch::Receiver<u64> {
+        self.shared.events.reconnected.subscribe()
+    }
+
+    /// What is down, if a primary is or published messages do not arrive. It waits for nothing:
+    /// both are probed all the time.
+    pub fn trouble(&self) -> Option<String> {
+        let outage = self.shared.outage.lock().clone();
+        let reason = outage.or_else(|| self.shared.routes().trouble());
+        let reason = reason.or_else(|| self.shared.listener.trouble())?;
+        Some(Error::Down(reason).to_string())
+    }
+
+    /// Listens to a channel named by [`Keys::channel`], for as long as the link lives.
+    pub fn subscribe(&self, channel: &str) -> Subscription {
+        self.shared.listener.subscribe(channel)
+    }
+
+    pub async fn publish(&self, channel: &str, message: &[u8]) -> Result<()> {
+        self.run(Request::command("PUBLISH", channel).arg(message)).await
+    }
+}
+
+impl Shared {
+    fn routes(&self) -> Arc<Routes> {
+        self.routes.read().clone()
+    }
+}
