@@ -7,9 +7,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::budget::Budget;
 use crate::config::Config;
+use crate::courier::Courier;
 use crate::metrics::{Metrics, Sample};
 use crate::node::Node;
 use crate::queues::Queues;
+use crate::replay::Replay;
 use crate::replies::Replies;
 
 pub struct App {
@@ -19,6 +21,8 @@ pub struct App {
     pub metrics: Metrics,
     pub replies: Arc<Replies>,
     pub queues: Queues,
+    pub replay: Arc<Replay>,
+    pub courier: Arc<Courier>,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
     /// Cancelled when the last client has gone.
@@ -31,10 +35,15 @@ impl App {
         let queues = Queues::open(&config.store).map_err(|error| format!("{error} (ESUB_DATA)"))?;
         let finished = CancellationToken::new();
         tokio::spawn(queues.clone().run(finished.clone()));
+        let replies = Replies::new(config.replies, Arc::clone(&budget));
+        let replay = Replay::start(queues.clone(), Arc::clone(&budget));
+        let courier = Courier::new(&replies, &replay, &queues, config.replies.replay);
         Ok(Arc::new(Self {
             node: Node::new(&config, bound),
             metrics: Metrics::new(config.metrics.statsd && config.metrics.tag_keys),
-            replies: Replies::new(config.replies, Arc::clone(&budget)),
+            replies,
+            replay,
+            courier,
             stop: CancellationToken::new(),
             finished,
             queues,
@@ -58,6 +67,7 @@ impl App {
             "Bytes of bodies held in memory",
             self.budget.used() as f64,
         ));
+        samples.extend(self.replay.samples());
         samples.extend(self.queues.samples().await);
         samples
     }
@@ -69,6 +79,7 @@ impl App {
     }
 
     pub async fn finish(&self) {
+        self.replay.finish().await;
         self.finished.cancel();
         self.queues.close().await;
     }

@@ -2,14 +2,15 @@
 
 use std::borrow::Cow;
 
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use http::header::{HeaderName, LOCATION};
 use http::{Request, StatusCode};
 use percent_encoding::percent_decode_str;
 
 use super::timer::Timer;
 use crate::budget::Exhausted;
-use crate::replies::{Holder, Outcome, Refusal};
+use crate::replay::NotStored;
+use crate::replies::{Dismissal, Holder, Outcome, Refusal};
 use crate::server::ResponseFuture;
 use crate::web::{Problem, Query};
 
@@ -59,10 +60,13 @@ pub fn locate<B>(request: &Request<B>, holder: Holder, mut timer: Timer) -> Resp
             Some(false) => Outcome::InvalidToken,
             None => Outcome::UnknownKey,
         })?;
-        let location = format!("{}{}", timer.app.node.url, request.uri().path());
-        Ok([(LOCATION, location)].into_response())
+        Ok(found_at(&timer.app.node.url, request))
     });
     timer.answer(response.unwrap_or_else(Problem::plain))
+}
+
+pub fn found_at<B>(node_url: &str, request: &Request<B>) -> Response {
+    [(LOCATION, format!("{node_url}{}", request.uri().path()))].into_response()
 }
 
 /// The error that a replier is told, over HTTP and on a prep alike.
@@ -70,12 +74,36 @@ pub fn verdict(outcome: Outcome) -> Result<(), Problem> {
     let (status, code, detail) = match outcome {
         Outcome::Delivered | Outcome::Confirmed => return Ok(()),
         Outcome::UnknownKey => (StatusCode::NOT_FOUND, "unknown_key", "Unknown key"),
-        Outcome::NoListeners => (StatusCode::NOT_FOUND, "no_listeners", "No listeners remain"),
+        Outcome::NoListeners | Outcome::Stranded => {
+            (StatusCode::NOT_FOUND, "no_listeners", "No listeners remain")
+        }
         Outcome::InvalidToken => (StatusCode::FORBIDDEN, "invalid_token", "Invalid token"),
         Outcome::Busy => return Err(Exhausted.into()),
         Outcome::ShuttingDown => return Err(Problem::shutting_down()),
     };
     Err(Problem::new(status, code, detail))
+}
+
+impl From<NotStored> for Problem {
+    fn from(cause: NotStored) -> Self {
+        const FULL: &str = "No room for the reply (ESUB_REPLAY_MAX_BYTES)";
+        match cause {
+            NotStored::Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, "replies_full", FULL),
+            NotStored::Busy => Exhausted.into(),
+            NotStored::Failed(error) => (*error).into(),
+        }
+    }
+}
+
+impl From<Dismissal> for Problem {
+    fn from(dismissal: Dismissal) -> Self {
+        match dismissal {
+            Dismissal::Replaced => {
+                Self::new(StatusCode::CONFLICT, "replaced", "Replaced by a newer sub")
+            }
+            Dismissal::ShuttingDown => Self::shutting_down(),
+        }
+    }
 }
 
 impl From<Refusal> for Problem {

@@ -11,6 +11,7 @@ mod prep;
 mod psub;
 mod queues;
 mod rep;
+mod rsub;
 mod status;
 mod sub;
 mod timer;
@@ -38,7 +39,7 @@ type Routes = OpenApiRouter<Arc<App>>;
 
 /// The routes that do not go through the router.
 #[derive(OpenApi)]
-#[openapi(paths(sub::wait, rep::reply, psub::join, prep::open))]
+#[openapi(paths(sub::wait, rep::reply, psub::join, prep::open, rsub::read, rsub::delete))]
 struct Unrouted;
 
 pub struct Api {
@@ -88,11 +89,15 @@ impl Api {
             (Family::Rep, &Method::POST) => rep::reply(request, timer),
             (Family::Psub, &Method::GET) => psub::join(&request, timer),
             (Family::Prep, &Method::GET) => prep::open(&request, timer),
+            (Family::Rsub, &Method::GET) => rsub::read(request, timer),
+            (Family::Rsub, &Method::DELETE) => rsub::delete(request, timer),
+            (Family::Rsub, &Method::HEAD) => rsub::locate(request, timer),
             (Family::Sub, &Method::HEAD) => keyed::locate(&request, Holder::Sub, timer),
             (Family::Rep, &Method::HEAD) => keyed::locate(&request, Holder::Either, timer),
             (Family::Psub, &Method::HEAD) => keyed::locate(&request, Holder::Psub, timer),
             (Family::Sub | Family::Psub, _) => timer.answer(wrong_method("GET,HEAD")),
             (Family::Rep, _) => timer.answer(wrong_method("POST,HEAD")),
+            (Family::Rsub, _) => timer.answer(wrong_method("GET,HEAD,DELETE")),
             (Family::Prep, _) => timer.answer(wrong_method("GET")),
             _ => Box::pin(self.through_router(request).map(|response| timer.stop(response))),
         }
@@ -124,6 +129,7 @@ enum Family {
     Rep,
     Psub,
     Prep,
+    Rsub,
     /// Need no token and count in no metric.
     Health,
     /// The other routes that esub has.
@@ -135,13 +141,14 @@ impl Family {
     fn name(self) -> &'static str {
         match self {
             Self::Psub => "psub",
+            Self::Rsub => "rsub",
             _ => "unknown",
         }
     }
 
     /// Open to pages of any origin, as in esub: a key's token guards them.
     fn is_esub_data(self) -> bool {
-        matches!(self, Self::Sub | Self::Rep | Self::Psub | Self::Prep)
+        matches!(self, Self::Sub | Self::Rep | Self::Psub | Self::Prep | Self::Rsub)
     }
 }
 
@@ -151,6 +158,7 @@ fn family(path: &str) -> Family {
         ("sub", _) => Family::Sub,
         ("rep", _) => Family::Rep,
         ("psub", _) => Family::Psub,
+        ("rsub", _) => Family::Rsub,
         ("prep", "") => Family::Prep,
         ("ping" | "ready", "") => Family::Health,
         ("info" | "keys" | "metrics", "") => Family::Status,

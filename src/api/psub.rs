@@ -37,6 +37,7 @@ const REPLACED: CloseCode = CloseCode::Library(4409);
         ("token" = Option<String>, Query, description = "What a replier must present; or the header `Esub-Token`"),
         ("shared" = Option<bool>, Query, description = "Join a round-robin pool"),
         ("confirm" = Option<bool>, Query, description = "Receipt mode for this socket"),
+        ("replay" = Option<bool>, Query, description = "Start with the stored replies that were missed"),
         ("binary" = Option<bool>, Query, description = "Send text as binary frames too"),
     ),
     responses(
@@ -54,13 +55,17 @@ fn upgrade<B>(request: &Request<B>, timer: &mut Timer) -> Result<Response, Probl
     let Keyed { key, token, query } = Keyed::of(request, timer)?;
     let app = Arc::clone(&timer.app);
     let shared = query.switch("shared")? == Some(true);
+    let replay = query.switch("replay")? == Some(true);
     let always_binary = query.switch("binary")? == Some(true);
     let sends_receipts = query.switch("confirm")?.unwrap_or(app.config.replies.confirm_receipt);
     timer.labels.confirmed = sends_receipts;
     let handshake = Handshake::of(request)?;
     // Joined before the 101, so that a reply sent right after it finds the member.
-    let membership =
-        app.replies.join(Terms { key: &key, token: &token, shared, sends_receipts })?;
+    let terms = Terms { key: &key, token: &token, shared, sends_receipts, replay };
+    let mut membership = app.replies.join(terms)?;
+    if let Some(feed) = membership.feed.take() {
+        app.replay.catch_up(feed);
+    }
     let labels = Labels { event: Event::SubReply, method: "", success: true, ..timer.labels };
     let limits = SocketLimits {
         read_buffer: READ_BUFFER,

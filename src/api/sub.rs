@@ -65,7 +65,7 @@ fn subscribe<B>(
     Ok((timer.app.replies.subscribe(&key, &token)?, patience))
 }
 
-fn respond(woken: Result<Option<Reply>, Dismissal>, timer: &Timer) -> Response {
+pub fn respond(woken: Result<Option<Reply>, Dismissal>, timer: &Timer) -> Response {
     match woken {
         Ok(Some(reply)) => {
             let labels =
@@ -75,9 +75,6 @@ fn respond(woken: Result<Option<Reply>, Dismissal>, timer: &Timer) -> Response {
             body::relay(reply.payload, reply.content_type)
         }
         Ok(None) => (StatusCode::NO_CONTENT, [(CACHE_CONTROL, "no-store")]).into_response(),
-        Err(Dismissal::Replaced) => {
-            Problem::new(StatusCode::CONFLICT, "replaced", "Replaced by a newer sub").plain()
-        }
-        Err(Dismissal::ShuttingDown) => Problem::shutting_down().plain(),
+        Err(dismissal) => Problem::from(dismissal).plain(),
     }
 }

@@ -71,12 +71,28 @@ pub struct ReplySettings {
     /// How long a websocket may stop reading before it is closed as slow
     #[arg(long, env = "ESUB_SLOW_TIMEOUT", value_name = "DURATION", default_value = "10", value_parser = positive_duration)]
     pub slow_timeout: Duration,
+    /// Which replies to store for /rsub and psub?replay=1
+    #[arg(
+        long,
+        env = "ESUB_REPLAY",
+        value_name = "MODE",
+        default_value = "off",
+        ignore_case = true
+    )]
+    pub replay: ReplayMode,
     /// Most replies that one psub may have queued or unconfirmed
     #[arg(long, env = "ESUB_PSUB_WINDOW", value_name = "N", default_value = "8192", value_parser = count)]
     pub psub_window: NonZeroUsize,
     /// The same bound in bytes; the reply that crosses it is still taken
     #[arg(long, env = "ESUB_PSUB_WINDOW_BYTES", value_name = "SIZE", default_value = "8MiB", value_parser = size)]
     pub psub_window_bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum ReplayMode {
+    Off,
+    Missed,
+    All,
 }
 
 #[derive(Clone, Copy, Debug, Args)]

@@ -157,6 +157,7 @@ mod tests {
             slow_timeout: Duration::from_secs(10),
             psub_window: std::num::NonZeroUsize::MIN,
             psub_window_bytes: 1,
+            replay: crate::config::ReplayMode::Off,
         };
         let start = Instant::now();
         let liveness = Liveness::new(&settings, sends_receipts, Duration::from_secs(25), start);

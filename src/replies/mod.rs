@@ -15,9 +15,9 @@ use crate::budget::Budget;
 use crate::config::ReplySettings;
 use crate::metrics::Sample;
 pub use liveness::{Fault, Liveness};
-pub use pool::{Departure, Status};
+pub use pool::{Departure, Parcel, Status};
 use pools::Pools;
-pub use pools::{Membership, Terms};
+pub use pools::{Feed, Membership, Terms};
 pub use reply::{Address, Delivery, Dismissal, Outcome, Refusal, Reply};
 pub use waiters::Subscription;
 use waiters::Waiters;
@@ -60,19 +60,39 @@ impl Replies {
         self.pools.join(terms)
     }
 
-    /// Acts at once, so replies reach a member in the order of the calls.
-    pub fn deliver(&self, to: Address<'_>, mut reply: Reply) -> Delivery {
-        if !to.psub_only {
-            match self.waiters.deliver(to, reply) {
-                Ok(outcome) => return Delivery::Settled(outcome),
-                Err(returned) => reply = returned,
-            }
+    /// Acts at once, so replies reach a member in the order of the calls. Gives the reply back if
+    /// nobody holds the key.
+    pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
+        self.deliver_to_sub(to, reply).or_else(|reply| self.pools.deliver(to, reply))
+    }
+
+    pub fn deliver_to_sub(&self, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
+        if to.psub_only {
+            Err(reply)
+        } else {
+            self.waiters.deliver(to, reply).map(Delivery::Settled)
         }
-        self.pools.deliver(to, reply).unwrap_or_else(|_| {
-            // The holder may be one that shutdown has just sent away.
-            let closed = self.closed.load(Relaxed);
-            Delivery::Settled(if closed { Outcome::ShuttingDown } else { Outcome::UnknownKey })
-        })
+    }
+
+    /// As [`Self::deliver`], but `missed` gets the reply before any psub can join. It must not call
+    /// back into these replies.
+    pub fn deliver_or<T>(
+        &self,
+        to: Address<'_>,
+        reply: Reply,
+        missed: impl FnOnce(Reply) -> T,
+    ) -> Result<Delivery, T> {
+        self.deliver(to, reply).or_else(|reply| self.pools.deliver_or(to, reply, missed))
+    }
+
+    /// Names who takes the replies that a pool's end leaves over, under the same rule.
+    pub fn on_stranded(&self, rescue: impl Fn(Address<'_>, Parcel) + Send + Sync + 'static) {
+        self.pools.on_stranded.get_or_init(|| Box::new(rescue));
+    }
+
+    /// What a reply that found no holder is told: it may be one that shutdown has sent away.
+    pub fn unknown_key(&self) -> Outcome {
+        if self.closed.load(Relaxed) { Outcome::ShuttingDown } else { Outcome::UnknownKey }
     }
 
     /// Whether `token` opens the key, if it is held.

@@ -32,6 +32,8 @@ pub struct Parcel {
     pub reply: Reply,
     /// The replier, until it has been answered.
     pub replier: Option<oneshot::Sender<Outcome>>,
+    /// From the store, which keeps it until it is known to have arrived.
+    pub replayed: bool,
 }
 
 impl Parcel {
@@ -87,6 +89,14 @@ impl Member {
     }
 }
 
+#[derive(Debug, Default)]
+struct HeldBack {
+    parcels: VecDeque<Parcel>,
+    bytes: usize,
+    /// Repliers must wait for a receipt.
+    needs_receipts: bool,
+}
+
 #[derive(Debug)]
 pub struct Pool {
     limit: Window,
@@ -95,6 +105,9 @@ pub struct Pool {
     rotation: VecDeque<MemberId>,
     /// Replies that no member has room for. Empty whenever `rotation` is not.
     overflow: VecDeque<Parcel>,
+    /// Live replies that wait while missed ones are replayed.
+    held_back: Option<Box<HeldBack>>,
+    has_replayed: bool,
     /// Members that have not been dismissed.
     active: usize,
     uncharged: usize,
@@ -108,6 +121,8 @@ impl Pool {
             members: Slab::with_capacity(1),
             rotation: VecDeque::new(),
             overflow: VecDeque::new(),
+            held_back: None,
+            has_replayed: false,
             active: 0,
             uncharged: 0,
             redirected: 0,
@@ -151,19 +166,66 @@ impl Pool {
         if self.active == 0 {
             return Err(reply);
         }
-        let next = self.rotation.front().and_then(|id| self.members.get(*id));
-        let (replier, delivery) = if next.is_some_and(|member| !member.sends_receipts) {
+        let has_room = match &self.held_back {
+            Some(held) => {
+                let fits = held.parcels.len() < self.limit.replies && held.bytes < self.limit.bytes;
+                fits && !held.needs_receipts
+            }
+            None => {
+                let next = self.rotation.front().and_then(|id| self.members.get(*id));
+                next.is_some_and(|member| !member.sends_receipts)
+            }
+        };
+        let (replier, delivery) = if has_room {
             (None, Delivery::Settled(Outcome::Delivered))
         } else {
             let (replier, outcome) = oneshot::channel();
             (Some(replier), Delivery::Pending(outcome))
         };
-        let parcel = Parcel { reply, replier };
+        let parcel = Parcel { reply, replier, replayed: false };
         self.uncharged += parcel.uncharged();
-        if let Err(parcel) = self.assign(parcel) {
+        if let Some(held) = &mut self.held_back {
+            held.bytes += parcel.reply.payload.len();
+            held.parcels.push_back(parcel);
+        } else if let Err(parcel) = self.assign(parcel) {
             self.overflow.push_back(parcel);
         }
         Ok(delivery)
+    }
+
+    /// Holds live replies back until [`Self::resume`], so that missed ones can go first. False if
+    /// this pool has had its replay: nothing can have been missed since.
+    pub fn hold_back(&mut self, needs_receipts: bool) -> bool {
+        let first = !std::mem::replace(&mut self.has_replayed, true);
+        if first {
+            self.held_back = Some(Box::new(HeldBack { needs_receipts, ..HeldBack::default() }));
+        }
+        first
+    }
+
+    pub fn resume(&mut self) {
+        if let Some(mut held) = self.held_back.take() {
+            self.overflow.append(&mut held.parcels);
+            self.drain_overflow();
+        }
+    }
+
+    /// Queues a stored reply. Its delivery succeeds only once it is known to have arrived.
+    pub fn replay(&mut self, reply: Reply) -> Delivery {
+        if self.active == 0 {
+            return Delivery::Settled(Outcome::NoListeners);
+        }
+        let (replier, outcome) = oneshot::channel();
+        let parcel = Parcel { reply, replier: Some(replier), replayed: true };
+        self.uncharged += parcel.uncharged();
+        self.overflow.push_back(parcel);
+        self.drain_overflow();
+        Delivery::Pending(outcome)
+    }
+
+    /// Whether a member could take another reply now.
+    pub fn has_room(&self) -> bool {
+        !self.rotation.is_empty()
     }
 
     /// Takes on replies that another member, or an earlier pool, could not deliver. Returns them
@@ -268,10 +330,11 @@ impl Pool {
     /// Moves on the replies that have come out of a window, apart from the first `arrived`.
     fn redirect(&mut self, mut parcels: VecDeque<Parcel>, arrived: usize) -> VecDeque<Parcel> {
         if self.active == 0 {
+            self.resume();
             parcels.append(&mut self.overflow);
         }
         self.uncharged -= parcels.iter().map(Parcel::uncharged).sum::<usize>();
-        parcels.drain(..arrived);
+        parcels.drain(..arrived).for_each(|mut parcel| parcel.answer(Outcome::Confirmed));
         self.adopt(parcels)
     }
 
@@ -288,7 +351,7 @@ impl Pool {
     fn assign(&mut self, mut parcel: Parcel) -> Result<(), Parcel> {
         let next = self.rotation.pop_front().and_then(|id| Some((id, self.members.get_mut(id)?)));
         let Some((id, member)) = next else { return Err(parcel) };
-        if !member.sends_receipts {
+        if !member.sends_receipts && !parcel.replayed {
             parcel.answer(Outcome::Delivered);
         }
         member.bytes += parcel.reply.payload.len();

@@ -21,6 +21,9 @@ enum Event {
     /// An unshared newcomer.
     TakeOver,
     Reply,
+    HoldBack,
+    Replay,
+    Resume,
     Take(usize, usize),
     Flush(usize),
     /// The client reads what is on the wire, and pongs or sends receipts for this many.
@@ -35,6 +38,7 @@ fn events() -> impl Strategy<Value = Vec<Event>> {
         3 => any::<bool>().prop_map(|sends_receipts| Event::Join { sends_receipts }),
         1 => Just(Event::TakeOver),
         10 => Just(Event::Reply),
+        2 => prop::sample::select(vec![Event::HoldBack, Event::Replay, Event::Resume]),
         6 => (who(), 1..4usize).prop_map(|(who, count)| Event::Take(who, count)),
         5 => who().prop_map(Event::Flush),
         4 => (who(), 1..4usize).prop_map(|(who, count)| Event::Confirm(who, count)),
@@ -63,11 +67,7 @@ struct World {
 }
 
 fn reply(number: u8) -> Reply {
-    Reply {
-        payload: Bytes::from(vec![number]).into(),
-        content_type: None,
-        received: Instant::now(),
-    }
+    Reply::new(Bytes::from(vec![number]).into(), None, Instant::now())
 }
 
 fn number(reply: &Reply) -> u8 {
@@ -94,6 +94,11 @@ impl World {
                 assert_eq!(offered.is_ok(), self.pool.active_members() > 0);
                 self.deliveries.push(offered.unwrap_or(Delivery::Settled(Outcome::UnknownKey)));
             }
+            Event::HoldBack => _ = self.pool.hold_back(false),
+            Event::Replay => {
+                self.deliveries.push(self.pool.replay(reply(self.deliveries.len() as u8)));
+            }
+            Event::Resume => self.pool.resume(),
             Event::Take(who, count) => {
                 pick(who).into_iter().for_each(|at| _ = self.take(at, count))
             }
@@ -164,6 +169,7 @@ impl World {
 
     /// Every client that is left reads and confirms until nothing moves.
     fn settle(&mut self) {
+        self.pool.resume();
         let mut before = usize::MAX;
         while before != self.arrived.len() {
             before = self.arrived.len();
@@ -192,6 +198,7 @@ proptest! {
         prop_assert_eq!(world.pool.uncharged_bytes(), 0);
         for (number, delivery) in (0..).zip(world.deliveries) {
             let outcome = match delivery {
+                Delivery::Settled(Outcome::NoListeners) => Outcome::UnknownKey,
                 Delivery::Settled(outcome) => outcome,
                 Delivery::Pending(mut outcome) => outcome.try_recv().expect("a replier hangs"),
             };

@@ -1,8 +1,8 @@
 //! Every key's pool: who may join, and what becomes of replies when a pool ends.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
 use dashmap::{DashMap, Entry};
@@ -17,6 +17,8 @@ use crate::token::Token;
 /// Pools charge the budget in steps of this size, so that most replies leave its counter alone.
 const CHARGE_STEP: usize = 32 * 1024;
 
+type Rescue = Box<dyn Fn(Address<'_>, Parcel) + Send + Sync>;
+
 pub struct Pools {
     /// Lock order: a shard of this map, then a pool. Never held across an await.
     by_key: DashMap<Arc<str>, Arc<Held>, RandomState>,
@@ -27,6 +29,9 @@ pub struct Pools {
     pub redirected: AtomicU64,
     /// Replies that had been answered with 200 when their last member left.
     pub stranded: AtomicU64,
+    /// Takes the replies that a pool's end has left over, oldest first. It runs under a shard's
+    /// lock, so that no later pool on the key can start before it has them.
+    pub on_stranded: OnceLock<Rescue>,
 }
 
 /// A key and the terms on which its pool holds it.
@@ -56,6 +61,8 @@ pub struct Terms<'a> {
     pub token: &'a [u8],
     pub shared: bool,
     pub sends_receipts: bool,
+    /// Missed replies are to come before live ones.
+    pub replay: bool,
 }
 
 impl Pools {
@@ -68,6 +75,7 @@ impl Pools {
             members: AtomicUsize::new(0),
             redirected: AtomicU64::new(0),
             stranded: AtomicU64::new(0),
+            on_stranded: OnceLock::new(),
         }
     }
 
@@ -99,25 +107,30 @@ impl Pools {
                 state: Mutex::new((Pool::new(self.window), self.budget.charge())),
             })
         });
-        let id = held.update(|pool| {
+        let (id, holds_back) = held.update(|pool| {
             let id = pool.join(terms.sends_receipts);
             if !terms.shared {
                 // The newcomer is active, so nothing is stranded.
                 drop(pool.dismiss_all_but(Some(id), Dismissal::Replaced));
             }
-            id
+            (id, terms.replay && pool.hold_back(terms.sends_receipts))
         });
         drop(entry.insert(Arc::clone(&held)));
         if let Some(ousted) = ousted {
             self.dismiss(&ousted, Dismissal::Replaced);
         }
         self.members.fetch_add(1, Relaxed);
-        Ok(Membership { pools: Arc::clone(self), held, id, departure: Departure::Lost })
+        let feed = terms.replay.then(|| Feed { held: Arc::clone(&held), holds_back });
+        Ok(Membership { pools: Arc::clone(self), held, id, departure: Departure::Lost, feed })
     }
 
     /// Gives the reply back when no psub is there to take it.
     pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
         let Some(held) = self.by_key.get(to.key) else { return Err(reply) };
+        self.offer(&held, to, reply)
+    }
+
+    fn offer(&self, held: &Held, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
         if !held.token.matches(to.token) {
             return Ok(Delivery::Settled(Outcome::InvalidToken));
         }
@@ -127,6 +140,19 @@ impl Pools {
             }
             pool.offer(reply)
         })
+    }
+
+    /// As [`Self::deliver`], but a reply that finds no pool goes to `missed` before one can start.
+    pub fn deliver_or<T>(
+        &self,
+        to: Address<'_>,
+        reply: Reply,
+        missed: impl FnOnce(Reply) -> T,
+    ) -> Result<Delivery, T> {
+        match self.by_key.entry(to.key.into()) {
+            Entry::Occupied(held) => self.offer(held.get(), to, reply).map_err(missed),
+            Entry::Vacant(_locked) => Err(missed(reply)),
+        }
     }
 
     /// Whether `token` opens the key, if it is held.
@@ -155,20 +181,69 @@ impl Pools {
     fn shrink(&self, held: &Arc<Held>, change: impl FnOnce(&mut Pool) -> VecDeque<Parcel>) {
         let (mut stranded, redirected) = held.update(|pool| (change(pool), pool.take_redirected()));
         self.redirected.fetch_add(redirected, Relaxed);
-        if let Entry::Occupied(current) = self.by_key.entry(Arc::clone(&held.key)) {
-            // A new pool may hold the key by now.
-            if current.get().token.matches(held.token.expose()) {
-                stranded = current.get().update(|pool| pool.adopt(stranded));
-            }
-            if current.get().members() == 0 {
-                current.remove();
-            }
+        let entry = self.by_key.entry(Arc::clone(&held.key));
+        // A new pool may hold the key by now.
+        if let Entry::Occupied(current) = &entry
+            && current.get().token.matches(held.token.expose())
+        {
+            stranded = current.get().update(|pool| pool.adopt(stranded));
         }
-        let closed = self.closed.load(Relaxed);
+        let to = Address { key: &held.key, token: held.token.expose(), psub_only: true };
         for mut parcel in stranded {
             self.stranded.fetch_add(parcel.replier.is_none().into(), Relaxed);
-            parcel.answer(if closed { Outcome::ShuttingDown } else { Outcome::NoListeners });
+            if self.closed.load(Relaxed) && parcel.replier.is_some() {
+                parcel.answer(Outcome::ShuttingDown);
+            } else if let Some(rescue) = self.on_stranded.get().filter(|_| !parcel.replayed) {
+                rescue(to, parcel);
+            } else {
+                parcel.answer(Outcome::NoListeners);
+            }
         }
+        if let Entry::Occupied(current) = entry
+            && current.get().members() == 0
+        {
+            current.remove();
+        }
+    }
+}
+
+/// The way for stored replies into a pool. Live ones may be held back until it resumes or is dropped.
+pub struct Feed {
+    held: Arc<Held>,
+    holds_back: bool,
+}
+
+impl Feed {
+    pub fn key(&self) -> &Arc<str> {
+        &self.held.key
+    }
+
+    pub fn token(&self) -> &Token {
+        &self.held.token
+    }
+
+    pub fn replay(&self, reply: Reply) -> Delivery {
+        self.held.update(|pool| pool.replay(reply))
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.held.update(|pool| pool.has_room())
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.held.members() == 0
+    }
+
+    pub fn resume(&mut self) {
+        if std::mem::take(&mut self.holds_back) {
+            self.held.update(Pool::resume);
+        }
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.resume();
     }
 }
 
@@ -179,6 +254,8 @@ pub struct Membership {
     held: Arc<Held>,
     id: MemberId,
     departure: Departure,
+    /// Present if the member asked for a replay.
+    pub feed: Option<Feed>,
 }
 
 impl Membership {

@@ -14,6 +14,14 @@ pub struct Reply {
     pub payload: Payload,
     pub content_type: Option<Bytes>,
     pub received: Instant,
+    /// It is being stored as well, whether or not it is delivered.
+    pub kept: bool,
+}
+
+impl Reply {
+    pub fn new(payload: Payload, content_type: Option<Bytes>, received: Instant) -> Self {
+        Self { payload, content_type, received, kept: false }
+    }
 }
 
 /// Whom a reply is for.
@@ -35,9 +43,17 @@ pub enum Outcome {
     InvalidToken,
     /// Every member of the pool left or failed first.
     NoListeners,
+    /// The same, and the reply is stored as missed.
+    Stranded,
     /// The memory budget is used up. Trying again can help.
     Busy,
     ShuttingDown,
+}
+
+impl Outcome {
+    pub fn is_success(self) -> bool {
+        matches!(self, Self::Delivered | Self::Confirmed)
+    }
 }
 
 /// Dropping it withdraws nothing: the reply stays on its way.

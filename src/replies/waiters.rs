@@ -103,15 +103,17 @@ impl Subscription {
             Some(patience) => match Box::pin(tokio::time::timeout(patience, &mut self.woken)).await
             {
                 Ok(woken) => woken.ok(),
-                Err(_) => {
-                    // A racing reply has either arrived by now or will be told that it has not.
-                    self.woken.close();
-                    return self.woken.try_recv().ok().transpose();
-                }
+                Err(_) => return self.give_up(),
             },
         };
         self.registered = false;
         woken.unwrap_or(Err(Dismissal::ShuttingDown)).map(Some)
+    }
+
+    /// A racing reply has either arrived by now or will be told that it has not.
+    pub fn give_up(&mut self) -> Result<Option<Reply>, Dismissal> {
+        self.woken.close();
+        self.woken.try_recv().ok().transpose()
     }
 }
 

@@ -7,6 +7,7 @@ mod metrics;
 mod preps;
 mod psubs;
 mod queues;
+mod replay;
 mod settings;
 mod shutdown;
 mod subs;

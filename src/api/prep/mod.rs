@@ -25,8 +25,9 @@ use super::keyed::{check, verdict};
 use super::timer::Timer;
 use crate::app::App;
 use crate::budget::SMALL;
+use crate::courier::Sending;
 use crate::metrics::{Event, Labels, Tally};
-use crate::replies::{Address, Delivery, Outcome, Reply};
+use crate::replies::{Address, Outcome, Reply};
 use crate::server::ResponseFuture;
 use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits};
 use crate::web::{Problem, Query};
@@ -89,7 +90,7 @@ struct Prep {
 }
 
 struct Unsettled {
-    delivery: Result<Delivery, Problem>,
+    delivery: Result<Sending, Problem>,
     bytes: usize,
     received: Instant,
     auth: bool,
@@ -224,18 +225,18 @@ impl Prep {
         };
         let to = Address { key: message.key(), token: message.token(), psub_only: message.psub };
         trace!(key = to.key, bytes, "prep message");
-        let reply = Reply { payload: payload.into(), content_type: None, received };
+        let reply = Reply::new(payload.into(), None, received);
         let delivery =
-            check(to.key, to.token, limits.max_key).map(|()| self.app.replies.deliver(to, reply));
+            check(to.key, to.token, limits.max_key).map(|()| self.app.courier.send(to, reply));
         let now = Instant::now();
         let key = self.app.metrics.tags_keys().then(|| to.key.into());
         let unsettled = Unsettled { delivery, bytes, received, auth: !to.token.is_empty(), key };
-        match unsettled.delivery {
-            Ok(Delivery::Settled(Outcome::Busy)) => {
+        match unsettled.delivery.as_ref().ok().and_then(Sending::settled) {
+            Some(Outcome::Busy) => {
                 self.deferred = Some(frame.clone());
                 self.ring_in(BUSY_PAUSE);
             }
-            Ok(Delivery::Settled(outcome)) if !self.answers || self.unsettled.is_empty() => {
+            Some(outcome) if !self.answers || self.unsettled.is_empty() => {
                 self.settle(&unsettled, verdict(outcome), now);
             }
             _ => {
@@ -253,7 +254,9 @@ impl Prep {
             let result = match &mut oldest.delivery {
                 // The queue is bounded, and stopping early would cost a write for a few answers.
                 Ok(delivery) => {
-                    verdict(std::task::ready!(tokio::task::unconstrained(delivery).poll_unpin(cx)))
+                    let report =
+                        std::task::ready!(tokio::task::unconstrained(delivery).poll_unpin(cx));
+                    report.map_err(Problem::from).and_then(|report| verdict(report.outcome))
                 }
                 Err(problem) => Err(problem.clone()),
             };

@@ -1,0 +1,106 @@
+//! `psub?replay=1`: missed replies go into the pool ahead of live ones, and stop being missed once
+//! they are known to have arrived.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::{Replay, loaded};
+use crate::replies::Feed;
+use crate::store::{CHUNK, ReadReplies, StoreError, TokenDigest};
+
+const READ_BYTES: usize = 1024 * 1024;
+const RETRY: Duration = Duration::from_secs(1);
+
+impl Replay {
+    pub fn catch_up(self: &Arc<Self>, mut feed: Feed) {
+        let replay = Arc::clone(self);
+        self.catch_ups.spawn(async move {
+            while let Err(error) = replay.replay_missed(&mut feed).await {
+                warn!(%error, "cannot replay to a psub");
+                // Live replies go on without the store.
+                feed.resume();
+                if feed.has_ended() {
+                    return;
+                }
+                tokio::time::sleep(RETRY).await;
+            }
+        });
+    }
+
+    async fn replay_missed(&self, feed: &mut Feed) -> Result<(), StoreError> {
+        // The last psub's replay may still be marking what it delivered.
+        let _turn = self.turn(Arc::clone(feed.key())).await;
+        // Whatever was missed before the pool started is in the writer's queue by now.
+        self.flushed().await;
+        let (key, token) = (feed.key().to_string(), TokenDigest::of(feed.token().expose()));
+        let store = self.queues.store();
+        let mut on_their_way = FuturesUnordered::new();
+        let (mut after, mut has_more) = (0, true);
+        while has_more || !on_their_way.is_empty() {
+            let mut settled = Vec::new();
+            if has_more && (feed.has_room() || on_their_way.is_empty()) {
+                let (key, max_count, max_bytes) = (key.clone(), CHUNK, READ_BYTES);
+                let read =
+                    ReadReplies { key, token, after, only_missed: true, max_count, max_bytes };
+                let missed = store.read_replies(read).await?;
+                has_more = !missed.is_empty() && !feed.has_ended();
+                for stored in missed {
+                    after = stored.seq;
+                    let delivery = feed.replay(loaded(stored.content, &self.budget));
+                    on_their_way.push(delivery.map(move |outcome| (stored.seq, outcome)));
+                }
+                if !has_more {
+                    feed.resume();
+                }
+            } else {
+                settled.extend(on_their_way.next().await);
+            }
+            let ready = std::iter::from_fn(|| on_their_way.next().now_or_never().flatten());
+            settled.extend(ready.take(CHUNK - 1));
+            let arrived = settled.into_iter().filter(|(_, outcome)| outcome.is_success());
+            let seqs: Vec<_> = arrived.map(|(seq, _)| seq).collect();
+            if let count @ 1.. = seqs.len() as u64 {
+                match store.mark_delivered(key.clone(), token, seqs).await {
+                    Ok(()) => _ = self.counts.replayed.fetch_add(count, Relaxed),
+                    // Starting over would repeat them to this psub; this way the next one has them.
+                    Err(error) => warn!(%error, "cannot mark replies as delivered"),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn turn(&self, key: Arc<str>) -> Turn<'_> {
+        loop {
+            let earlier = match self.replaying.lock().entry(Arc::clone(&key)) {
+                Entry::Occupied(earlier) => earlier.get().clone(),
+                Entry::Vacant(free) => {
+                    free.insert(CancellationToken::new());
+                    return Turn { replay: self, key };
+                }
+            };
+            earlier.cancelled().await;
+        }
+    }
+}
+
+/// The sole right to replay a key on this node.
+struct Turn<'a> {
+    replay: &'a Replay,
+    key: Arc<str>,
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        if let Some(ended) = self.replay.replaying.lock().remove(&self.key) {
+            ended.cancel();
+        }
+    }
+}
