@@ -11,6 +11,7 @@ use crate::courier::Courier;
 use crate::metrics::{Metrics, Sample};
 use crate::node::Node;
 use crate::queues::Queues;
+use crate::redis::Link;
 use crate::replay::Replay;
 use crate::replies::Replies;
 
@@ -23,6 +24,8 @@ pub struct App {
     pub queues: Queues,
     pub replay: Arc<Replay>,
     pub courier: Arc<Courier>,
+    /// Set in a cluster.
+    pub redis: Option<Link>,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
     /// Cancelled when the last client has gone.
@@ -32,6 +35,7 @@ pub struct App {
 impl App {
     pub async fn start(config: Config, bound: SocketAddr) -> Result<Arc<Self>, String> {
         let budget = Budget::new(config.limits.max_buffered);
+        let redis = Link::start(&config.redis).await?;
         let queues = Queues::open(&config.store).map_err(|error| format!("{error} (ESUB_DATA)"))?;
         let finished = CancellationToken::new();
         tokio::spawn(queues.clone().run(finished.clone()));
@@ -47,6 +51,7 @@ impl App {
             stop: CancellationToken::new(),
             finished,
             queues,
+            redis,
             budget,
             config,
         }))
@@ -56,6 +61,9 @@ impl App {
     pub async fn trouble(&self) -> Option<String> {
         if self.stop.is_cancelled() {
             return Some("Shutting down".to_owned());
+        }
+        if let Some(trouble) = self.redis.as_ref().and_then(Link::trouble) {
+            return Some(trouble);
         }
         self.queues.trouble().await
     }

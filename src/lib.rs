@@ -13,6 +13,7 @@ mod metrics;
 mod node;
 mod payload;
 mod queues;
+mod redis;
 mod replay;
 mod replies;
 mod server;

@@ -1,6 +1,7 @@
 //! Every setting with its default. Each is a flag and an environment variable.
 
 pub mod queues;
+pub mod redis;
 
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr};
@@ -46,6 +47,8 @@ pub struct Config {
     pub replies: ReplySettings,
     #[command(flatten)]
     pub store: queues::StoreSettings,
+    #[command(flatten)]
+    pub redis: redis::RedisSettings,
     #[command(flatten)]
     pub limits: Limits,
     #[command(flatten)]

@@ -6,6 +6,7 @@
 mod http;
 mod process;
 mod raw;
+pub mod redis;
 mod socket;
 mod tls;
 
