@@ -1,0 +1,13 @@
+//! Settings of push consumers.
+
+use clap::Args;
+
+use crate::push::AllowedHost;
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Push consumers")]
+pub struct PushSettings {
+    /// Hosts that jobs may be pushed to, separated by commas: HOST, HOST:PORT or *.DOMAIN
+    #[arg(long, env = "ESUB_PUSH_ALLOW", value_name = "HOSTS", value_delimiter = ',')]
+    pub push_allow: Vec<AllowedHost>,
+}
