@@ -10,10 +10,13 @@ use crate::config::Config;
 use crate::courier::Courier;
 use crate::metrics::{Metrics, Sample};
 use crate::node::Node;
+use crate::push::Push;
 use crate::queues::Queues;
 use crate::redis::Link;
 use crate::replay::Replay;
 use crate::replies::Replies;
+use crate::store::QueueName;
+use crate::topics::{TopicError, Topics};
 
 pub struct App {
     pub config: Config,
@@ -26,6 +29,8 @@ pub struct App {
     pub courier: Arc<Courier>,
     /// Set in a cluster.
     pub redis: Option<Link>,
+    pub topics: Topics,
+    pub push: Push,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
     /// Cancelled when the last client has gone.
@@ -37,7 +42,7 @@ impl App {
         let budget = Budget::new(config.limits.max_buffered);
         let redis = Link::start(&config.redis).await?;
         let queues = Queues::open(&config.store).map_err(|error| format!("{error} (ESUB_DATA)"))?;
-        let finished = CancellationToken::new();
+        let (stop, finished) = (CancellationToken::new(), CancellationToken::new());
         tokio::spawn(queues.clone().run(finished.clone()));
         let replies = Replies::new(config.replies, Arc::clone(&budget));
         let replay = Replay::start(queues.clone(), Arc::clone(&budget));
@@ -48,7 +53,10 @@ impl App {
             replies,
             replay,
             courier,
-            stop: CancellationToken::new(),
+
+            topics: Topics::new(queues.clone(), config.limits.max_buffered),
+            push: Push::start(&config, queues.clone(), Arc::clone(&budget), stop.clone()),
+            stop,
             finished,
             queues,
             redis,
@@ -77,7 +85,15 @@ impl App {
         ));
         samples.extend(self.replay.samples());
         samples.extend(self.queues.samples().await);
+        samples.extend(self.push.samples());
         samples
+    }
+
+    /// Deletes a queue with what would fill it again or push its jobs.
+    pub async fn delete_queue(&self, queue: QueueName) -> Result<(), TopicError> {
+        self.topics.unsubscribe_queue(&queue).await?;
+        self.push.remove(&queue).await?;
+        Ok(self.queues.store().delete_queue(queue).await?)
     }
 
     /// Tells every waiting client to go elsewhere.
@@ -88,6 +104,7 @@ impl App {
 
     pub async fn finish(&self) {
         self.replay.finish().await;
+        self.push.finished().await;
         self.finished.cancel();
         self.queues.close().await;
     }

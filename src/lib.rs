@@ -12,6 +12,7 @@ mod courier;
 mod metrics;
 mod node;
 mod payload;
+mod push;
 mod queues;
 mod redis;
 mod replay;
@@ -19,6 +20,7 @@ mod replies;
 mod server;
 mod store;
 mod token;
+mod topics;
 mod units;
 mod web;
 

@@ -14,7 +14,6 @@ mod rep;
 mod rsub;
 mod status;
 mod sub;
-mod timer;
 
 use std::sync::Arc;
 
@@ -30,7 +29,7 @@ use utoipa_axum::router::OpenApiRouter;
 use crate::app::App;
 use crate::replies::Holder;
 use crate::server::{RequestBody, ResponseFuture, Site};
-use crate::web::Problem;
+use crate::web::{Problem, timer};
 use labels::RouteLabels;
 use timer::Timer;
 

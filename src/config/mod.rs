@@ -1,5 +1,6 @@
 //! Every setting with its default. Each is a flag and an environment variable.
 
+pub mod push;
 pub mod queues;
 pub mod redis;
 
@@ -49,6 +50,8 @@ pub struct Config {
     pub store: queues::StoreSettings,
     #[command(flatten)]
     pub redis: redis::RedisSettings,
+    #[command(flatten)]
+    pub push: push::PushSettings,
     #[command(flatten)]
     pub limits: Limits,
     #[command(flatten)]

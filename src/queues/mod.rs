@@ -4,6 +4,8 @@
 mod calls;
 mod delivery;
 mod figures;
+mod moving;
+mod records;
 mod stored;
 mod taking;
 #[cfg(test)]
@@ -18,6 +20,7 @@ use tokio_util::task::TaskTracker;
 
 pub use self::calls::{Call, is_answer_key};
 pub use self::delivery::Delivery;
+pub use self::records::Stored;
 use crate::config::queues::StoreSettings;
 use crate::store::sqlite::{OpenError, SqliteStore};
 use crate::store::{

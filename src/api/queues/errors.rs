@@ -2,7 +2,9 @@
 
 use http::StatusCode;
 
+use crate::push::{BadUrl, PushError};
 use crate::store::{Settled, StoreError};
+use crate::topics::TopicError;
 use crate::web::Problem;
 
 impl From<StoreError> for Problem {
@@ -26,6 +28,32 @@ impl From<StoreError> for Problem {
             initial.make_ascii_uppercase();
         }
         Self::new(status, code, detail)
+    }
+}
+
+impl From<TopicError> for Problem {
+    fn from(error: TopicError) -> Self {
+        let (status, code) = match error {
+            TopicError::NoSuchTopic(_) => (StatusCode::NOT_FOUND, "unknown_topic"),
+            TopicError::NoSuchSubscription(_) => (StatusCode::NOT_FOUND, "unknown_subscription"),
+            TopicError::SubscriptionExists => (StatusCode::CONFLICT, "subscription_exists"),
+            TopicError::TopicFull => (StatusCode::CONFLICT, "topic_full"),
+            TopicError::CopiesTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large"),
+            TopicError::Store(error) => return error.into(),
+        };
+        Self::new(status, code, error.to_string())
+    }
+}
+
+impl From<PushError> for Problem {
+    fn from(error: PushError) -> Self {
+        let (status, code) = match error {
+            PushError::Url(BadUrl::Malformed) => (StatusCode::BAD_REQUEST, "invalid_parameter"),
+            PushError::Url(BadUrl::NotAllowed(_)) => (StatusCode::FORBIDDEN, "host_not_allowed"),
+            PushError::TooMany => (StatusCode::CONFLICT, "too_many_push_consumers"),
+            PushError::Store(error) => return error.into(),
+        };
+        Self::new(status, code, error.to_string())
     }
 }
 

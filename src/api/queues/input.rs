@@ -20,9 +20,9 @@ use crate::store::{
     Place, QueueName, Start, Take,
 };
 use crate::units;
+use crate::web::handover::ATTRIBUTE_PREFIX;
 use crate::web::{Problem, Query, body};
 
-pub const ATTRIBUTE_PREFIX: &str = "esub-attr-";
 /// The most jobs in one batch, page or prefetch.
 pub const MAX_JOBS: usize = 1000;
 pub const MAX_ATTRIBUTES: usize = 64;
@@ -52,7 +52,7 @@ impl Input {
         Query::of(&self.head.uri)
     }
 
-    fn segment(&self, index: usize) -> &str {
+    pub fn segment(&self, index: usize) -> &str {
         self.head.uri.path().split('/').nth(index).unwrap_or_default()
     }
 

@@ -18,23 +18,23 @@ const DEFAULT_LIMIT: usize = 100;
 
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Paging {
+pub struct Paging {
     /// The `next` of the page before
-    after: Option<String>,
+    pub after: Option<String>,
     /// Entries on a page: 100 by default, at most 1,000
     #[param(value_type = Option<u32>)]
-    limit: usize,
+    pub limit: usize,
 }
 
 impl Paging {
-    fn of(query: Query<'_>) -> Result<Self, Problem> {
+    pub fn of(query: Query<'_>) -> Result<Self, Problem> {
         let limit = query.parse("limit", input::whole(1..=MAX_JOBS))?.unwrap_or(DEFAULT_LIMIT);
         Ok(Self { after: query.parse("after", input::text)?, limit })
     }
 }
 
 /// Cuts a list that was fetched with one entry too many, and returns where the next page starts.
-fn cut<T>(entries: &mut Vec<T>, limit: usize, name: impl Fn(&T) -> &str) -> Option<String> {
+pub fn cut<T>(entries: &mut Vec<T>, limit: usize, name: impl Fn(&T) -> &str) -> Option<String> {
     let has_more = entries.len() > limit;
     entries.truncate(limit);
     entries.last().filter(|_| has_more).map(|last| name(last).to_owned())

@@ -150,14 +150,14 @@ pub async fn configure(
     Ok(Json(app.queues.store().configure(input.queue()?, change).await?.into()))
 }
 
-/// Delete a queue with its jobs and settings (admin)
+/// Delete a queue with its jobs, settings, subscriptions and push consumer (admin)
 #[utoipa::path(delete, path = "/queues/{q}", operation_id = "delete_queue", tag = "queues", params(("q" = String, Path)), responses(
     (status = 204, description = "Deleted"),
     (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn delete(_: Admin, State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
     let queue = Input::read(&app, request, &[]).await?.queue()?;
-    app.queues.store().delete_queue(queue).await?;
+    app.delete_queue(queue).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

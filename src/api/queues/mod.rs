@@ -4,12 +4,13 @@ mod batch;
 mod call;
 mod consume;
 mod errors;
-mod handover;
 mod input;
 mod jobs;
 mod json;
 mod listings;
 mod manage;
+mod push;
+mod topics;
 
 use std::sync::Arc;
 
@@ -18,6 +19,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use crate::app::App;
+use crate::web::handover;
 
 type Shared = State<Arc<App>>;
 
@@ -40,4 +42,10 @@ pub fn routes() -> Routes {
         .routes(routes!(manage::resume))
         .routes(routes!(manage::purge))
         .routes(routes!(manage::redrive))
+        .routes(routes!(push::show, push::set, push::delete))
+        .routes(routes!(topics::list))
+        .routes(routes!(topics::show, topics::create, topics::delete))
+        .routes(routes!(topics::publish))
+        .routes(routes!(topics::subscriptions))
+        .routes(routes!(topics::subscription, topics::subscribe, topics::unsubscribe))
 }

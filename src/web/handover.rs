@@ -13,7 +13,6 @@ use hyper::body::{Body, Frame, SizeHint};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::time::Instant;
 
-use super::input::ATTRIBUTE_PREFIX;
 use crate::app::App;
 use crate::budget::SMALL;
 use crate::queues::Delivery;
@@ -23,6 +22,7 @@ use crate::web::{Problem, body};
 /// Everything but the characters that are safe in any part of a URL.
 pub const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub const ATTRIBUTE_PREFIX: &str = "esub-attr-";
 pub const ID: HeaderName = HeaderName::from_static("esub-id");
 
 /// The connection asks for the next piece only when it has room, so the last one is asked for
