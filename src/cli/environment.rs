@@ -26,7 +26,6 @@ pub fn adapt(command: Command) -> Command {
 pub fn variable_of(command: &Command, error: &clap::Error) -> Option<String> {
     let ContextValue::String(usage) = error.get(ContextKind::InvalidArg)? else { return None };
     let flag = usage.strip_prefix("--")?.split([' ', '=', '[']).next()?;
-    let commands = std::iter::once(command).chain(command.get_subcommands());
-    let arg = commands.flat_map(Command::get_arguments).find(|arg| arg.get_long() == Some(flag))?;
+    let arg = command.get_arguments().find(|arg| arg.get_long() == Some(flag))?;
     Some(arg.get_env()?.to_string_lossy().into_owned())
 }

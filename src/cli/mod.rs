@@ -1,18 +1,28 @@
 //! The command line: serve by default, or run a subcommand.
 
 mod backup;
+mod console;
 mod environment;
+mod failure;
+mod jobs;
 mod logs;
+mod psub;
+mod queues;
+mod remote;
+mod replies;
 mod serve;
+mod session;
+mod work;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config::Config;
-
-const USAGE_ERROR: u8 = 2;
+use console::Console;
+use failure::{Exit, Failure};
 
 /// Carries work to a fleet of workers and the answer back, over plain HTTP and websockets.
 ///
@@ -30,40 +40,63 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Remote(Box<remote::Remote>),
     /// Copy the store to a new file, also while a server is using it
     Backup(backup::Backup),
+    /// Print a script that completes esubd's commands and flags in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs esubd with the process's arguments and environment.
 pub fn run() -> ExitCode {
-    let cli = match parse() {
-        Ok(cli) => cli,
-        Err(code) => return code,
+    ExitCode::from(parse().map_or_else(|exit| exit, dispatch) as u8)
+}
+
+fn dispatch(Cli { config, command }: Cli) -> Exit {
+    let failed = |reason: String| Failure::new(Exit::Failed, reason);
+    let outcome = match command {
+        None => match config.check() {
+            Ok(()) => return serve(config),
+            Err(reason) => Err(Failure::new(Exit::Usage, reason)),
+        },
+        Some(Command::Remote(remote)) => return remote.run(),
+        Some(Command::Backup(backup)) => backup.run().map_err(failed),
+        Some(Command::Completions { shell }) => print_completions(shell),
     };
-    if let Some(Command::Backup(backup)) = &cli.command {
-        let outcome = backup.run().inspect_err(|reason| eprintln!("error: {reason}"));
-        return if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
-    }
-    if let Err(reason) = cli.config.check() {
-        eprintln!("error: {reason}");
-        return ExitCode::from(USAGE_ERROR);
-    }
-    match serve::run(cli.config) {
-        Ok(()) => ExitCode::SUCCESS,
+    Console::default().conclude(outcome)
+}
+
+fn serve(config: Config) -> Exit {
+    match serve::run(config) {
+        Ok(()) => Exit::Success,
         Err(reason) => {
             tracing::error!("{reason}");
-            ExitCode::FAILURE
+            Exit::Failed
         }
     }
 }
 
-fn parse() -> Result<Cli, ExitCode> {
+fn print_completions(shell: clap_complete::Shell) -> Result<(), Failure> {
+    // Gathered first, since the generator panics on a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "esubd", &mut script);
+    std::io::stdout().write_all(&script).map_err(Failure::of_output)
+}
+
+fn parse() -> Result<Cli, Exit> {
+    let first = std::env::args_os().nth(1).unwrap_or_default();
     let mut command = environment::adapt(Cli::command());
+    if command.find_subcommand(&first).is_some() {
+        // A pod or a shell may hold a server's settings, which are no business of a subcommand.
+        command = command.mut_args(|arg| arg.env(None));
+    }
     let matches = command.try_get_matches_from_mut(std::env::args_os());
     matches.and_then(|matches| Cli::from_arg_matches(&matches)).map_err(|error| {
         let bad_value =
             matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation);
-        match environment::variable_of(&command, &error).filter(|_| bad_value) {
+        let active = command.find_subcommand(&first).unwrap_or(&command);
+        match environment::variable_of(active, &error).filter(|_| bad_value) {
             Some(variable) => {
                 let message = error.to_string();
                 eprint!("error: {variable}: {}", message.trim_start_matches("error: "));
@@ -71,6 +104,6 @@ fn parse() -> Result<Cli, ExitCode> {
             // Nothing more can be said when the terminal is gone.
             None => drop(error.print()),
         }
-        if error.use_stderr() { ExitCode::from(USAGE_ERROR) } else { ExitCode::SUCCESS }
+        if error.use_stderr() { Exit::Usage } else { Exit::Success }
     })
 }

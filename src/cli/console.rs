@@ -1,0 +1,119 @@
+//! Standard input, output and error, for people and for pipes.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD as BASE64;
+use bytes::Bytes;
+use clap::Args;
+use serde_json::{Value, json};
+use tokio::io::AsyncReadExt;
+
+use super::failure::{Exit, Failure};
+use crate::client::{MAX_BODY, Response};
+
+#[derive(Clone, Copy, Debug, Default, Args)]
+pub struct Console {
+    /// Print results and errors as JSON, one object a line
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Console {
+    /// A reply's exact bytes, or in JSON `fields` with the reply added.
+    pub async fn reply(self, response: Response, mut fields: Value) -> Result<(), Failure> {
+        if self.json {
+            fields["content_type"] = response.header("content-type").into();
+            return print_line(with_body(fields, &response.body)).await;
+        }
+        let is_seen = io::stdout().is_terminal() && !response.body.is_empty();
+        print(if is_seen { as_line(response.body) } else { response.body }).await
+    }
+
+    pub fn warn(self, message: impl Display) {
+        self.say("warning", message, json!({}));
+    }
+
+    pub fn conclude(self, outcome: Result<(), Failure>) -> Exit {
+        let Err(Failure { exit, message }) = outcome else { return Exit::Success };
+        if exit != Exit::Success {
+            self.say("error", message, json!({ "exit": exit as u8 }));
+        }
+        exit
+    }
+
+    fn say(self, level: &str, message: impl Display, mut fields: Value) {
+        let line = if self.json {
+            fields[level] = message.to_string().into();
+            format!("{fields}\n")
+        } else {
+            format!("{level}: {}\n", one_line(&message.to_string()))
+        };
+        // With standard error gone there is nobody left to tell.
+        drop(io::stderr().write_all(line.as_bytes()));
+    }
+}
+
+/// Text from elsewhere, which must neither break the line nor drive the terminal.
+pub fn one_line(text: &str) -> String {
+    text.trim_end().replace(char::is_control, " ")
+}
+
+pub fn as_line(bytes: Bytes) -> Bytes {
+    if bytes.ends_with(b"\n") { bytes } else { [&bytes, &b"\n"[..]].concat().into() }
+}
+
+/// Adds `body` for text and `body_base64` for other bytes, as the server's JSON has them.
+pub fn with_body(mut fields: Value, body: &[u8]) -> Value {
+    match str::from_utf8(body) {
+        Ok(text) => fields["body"] = text.into(),
+        Err(_) => fields["body_base64"] = BASE64.encode(body).into(),
+    }
+    fields
+}
+
+/// Returns once the bytes are written. A slow reader holds up nothing but the caller.
+pub async fn print(bytes: Bytes) -> Result<(), Failure> {
+    let writing = tokio::task::spawn_blocking(move || {
+        let mut stdout = io::stdout().lock();
+        stdout.write_all(&bytes).and_then(|()| stdout.flush())
+    });
+    writing.await.unwrap_or_else(|error| Err(error.into())).map_err(Failure::of_output)
+}
+
+pub async fn print_line(line: impl Display) -> Result<(), Failure> {
+    print(format!("{line}\n").into()).await
+}
+
+#[derive(Debug, Args)]
+pub struct Body {
+    /// The body [default: standard input]
+    pub data: Option<std::ffi::OsString>,
+    /// The body's media type
+    #[arg(long, value_name = "TYPE")]
+    pub content_type: Option<String>,
+}
+
+impl Body {
+    pub async fn read(&self) -> Result<Bytes, Failure> {
+        if let Some(data) = self.data.as_ref().filter(|data| *data != "-") {
+            return Ok(Bytes::copy_from_slice(data.as_encoded_bytes()));
+        }
+        let mut bytes = Vec::new();
+        let read = tokio::io::stdin().take(MAX_BODY as u64 + 1).read_to_end(&mut bytes).await;
+        check_input(read).map(|_| bytes.into())
+    }
+}
+
+/// The outcome of reading up to a byte more than [`MAX_BODY`].
+pub fn check_input(read: io::Result<usize>) -> Result<usize, Failure> {
+    let refuse = |cause: &dyn Display| {
+        Err(Failure::new(Exit::Failed, format!("cannot read standard input: {cause}")))
+    };
+    match read {
+        Ok(length) if length > MAX_BODY => refuse(&format!("a body is over {MAX_BODY} bytes")),
+        Ok(length) => Ok(length),
+        Err(error) => refuse(&error),
+    }
+}

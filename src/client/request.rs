@@ -1,0 +1,98 @@
+//! A request that can be sent to any server, and sent again.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderName, Method};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// Any text as one segment of a path.
+pub fn segment(text: &str) -> impl Display {
+    percent_encode(text.as_bytes(), RESERVED)
+}
+
+#[derive(Clone)]
+pub struct Request {
+    pub(super) method: Method,
+    pub(super) target: String,
+    pub(super) headers: Vec<(HeaderName, Vec<u8>)>,
+    pub(super) body: Bytes,
+    /// How long the server may hold it; `None` is for ever.
+    pub(super) wait: Option<Duration>,
+    pub(super) is_repeatable: bool,
+}
+
+impl Request {
+    pub fn get(path: String) -> Self {
+        Self { method: Method::GET, is_repeatable: true, ..Self::post(path, Bytes::new()) }
+    }
+
+    pub fn post(path: String, body: impl Into<Bytes>) -> Self {
+        Self {
+            method: Method::POST,
+            target: path,
+            headers: Vec::new(),
+            body: body.into(),
+            wait: Some(Duration::ZERO),
+            is_repeatable: false,
+        }
+    }
+
+    /// Says whether sending it twice does no harm.
+    pub fn repeatable(self, is_repeatable: bool) -> Self {
+        Self { is_repeatable, ..self }
+    }
+
+    pub fn param(self, name: &str, value: Option<impl Display>) -> Self {
+        match value {
+            Some(value) => self.raw_param(name, value.to_string().as_bytes()),
+            None => self,
+        }
+    }
+
+    pub fn flag(self, name: &str, is_on: bool) -> Self {
+        self.param(name, is_on.then_some(1))
+    }
+
+    pub fn duration(self, name: &str, value: Option<Duration>) -> Self {
+        self.param(name, value.map(|value| value.as_secs_f64()))
+    }
+
+    /// Asks the server to hold the request this long, or with `None` for ever.
+    pub fn wait(self, wait: Option<Duration>) -> Self {
+        Self { wait, ..self }.duration("wait", wait)
+    }
+
+    pub fn header(mut self, name: HeaderName, value: impl Into<Vec<u8>>) -> Self {
+        self.headers.push((name, value.into()));
+        self
+    }
+
+    pub fn content_type(self, kind: Option<&str>) -> Self {
+        match kind {
+            Some(kind) => self.header(CONTENT_TYPE, kind),
+            None => self,
+        }
+    }
+
+    /// A key's token. It goes in a header when one can carry it, since proxies log URLs.
+    pub fn token(self, token: &[u8]) -> Self {
+        if token.is_empty() {
+            self
+        } else if token.iter().all(u8::is_ascii_graphic) {
+            self.header(HeaderName::from_static("esub-token"), token)
+        } else {
+            self.raw_param("token", token)
+        }
+    }
+
+    fn raw_param(mut self, name: &str, value: &[u8]) -> Self {
+        let separator = if self.target.contains('?') { '&' } else { '?' };
+        self.target += &format!("{separator}{name}={}", percent_encode(value, RESERVED));
+        self
+    }
+}
