@@ -7,6 +7,7 @@ mod api;
 mod app;
 mod budget;
 mod cli;
+mod client;
 mod config;
 mod courier;
 mod metrics;
