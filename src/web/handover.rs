@@ -1,5 +1,6 @@
 //! Getting taken jobs to a client over HTTP.
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -24,6 +25,11 @@ pub const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 pub const ATTRIBUTE_PREFIX: &str = "esub-attr-";
 pub const ID: HeaderName = HeaderName::from_static("esub-id");
+const QUEUE: HeaderName = HeaderName::from_static("esub-queue");
+const LEASE: HeaderName = HeaderName::from_static("esub-lease");
+const ATTEMPTS: HeaderName = HeaderName::from_static("esub-attempts");
+const LABEL: HeaderName = HeaderName::from_static("esub-label");
+const REPLY_TO: HeaderName = HeaderName::from_static("esub-reply-to");
 
 /// The connection asks for the next piece only when it has room, so the last one is asked for
 /// when nearly all has been written.
@@ -113,7 +119,7 @@ impl ReplyBase {
         };
         let proxied_tls = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
         let scheme = if proxied_tls || app.config.tls_cert.is_some() { "https" } else { "http" };
-        Self(format!("{scheme}://{host}"))
+        Self([scheme, "://", host.as_str()].concat())
     }
 
     pub fn url(&self, job: &Job) -> Option<String> {
@@ -125,21 +131,23 @@ impl ReplyBase {
 /// Adds the headers that describe `job`.
 pub fn describe(headers: &mut HeaderMap, job: &Job, reply_to: Option<String>) {
     headers.insert(ID, job.id.into());
-    headers.insert(const { HeaderName::from_static("esub-attempts") }, job.attempts.into());
+    headers.insert(ATTEMPTS, job.attempts.into());
     let texts = [
-        ("esub-queue", Some(utf8_percent_encode(&job.queue, RESERVED).to_string())),
-        ("esub-lease", job.lease.map(|lease| lease.to_string())),
-        ("esub-label", job.label.clone()),
-        ("esub-reply-to", reply_to),
+        (QUEUE, Some(Cow::from(utf8_percent_encode(&job.queue, RESERVED)))),
+        (LEASE, job.lease.map(|lease| lease.to_string().into())),
+        (LABEL, job.label.as_deref().map(Cow::from)),
+        (REPLY_TO, reply_to.map(Cow::from)),
     ];
     for (name, text) in texts {
-        headers.extend(text.and_then(value).map(|value| (HeaderName::from_static(name), value)));
+        if let Some(value) = text.as_deref().and_then(value) {
+            headers.insert(name, value);
+        }
     }
     for (name, text) in &job.attributes {
         let plain = HeaderName::try_from(format!("{ATTRIBUTE_PREFIX}{name}"));
         let encoded =
             |_| format!("{ATTRIBUTE_PREFIX}{}", utf8_percent_encode(name, RESERVED)).try_into();
-        if let (Ok(name), Some(value)) = (plain.or_else(encoded), value(text.clone())) {
+        if let (Ok(name), Some(value)) = (plain.or_else(encoded), value(text)) {
             // Only a job from another protocol can have more attributes than a map has room for.
             drop(headers.try_append::<HeaderName>(name, value));
         }
@@ -147,9 +155,9 @@ pub fn describe(headers: &mut HeaderMap, job: &Job, reply_to: Option<String>) {
 }
 
 /// The text as it is if a header can carry it, else percent-encoded.
-fn value(text: String) -> Option<HeaderValue> {
+fn value(text: &str) -> Option<HeaderValue> {
     if text.contains(char::is_control) {
-        return utf8_percent_encode(&text, RESERVED).to_string().try_into().ok();
+        return utf8_percent_encode(text, RESERVED).to_string().try_into().ok();
     }
-    HeaderValue::from_maybe_shared(Bytes::from(text)).ok()
+    HeaderValue::from_bytes(text.as_bytes()).ok()
 }

@@ -96,10 +96,11 @@ pub async fn take(State(app): Shared, request: Request) -> Result<Response, Prob
     };
     let jobs = handover::fetch(&app, take, deadline).await?;
     let Some(job) = jobs.first() else { return Ok(StatusCode::NO_CONTENT.into_response()) };
-    let mut headers = http::HeaderMap::with_capacity(8);
+    let mut headers = http::HeaderMap::with_capacity(12);
     handover::describe(&mut headers, job, base.url(job));
     let mut response = handover::respond(&app, job.content.clone(), jobs)?;
-    response.headers_mut().extend(headers);
+    headers.extend(std::mem::take(response.headers_mut()));
+    *response.headers_mut() = headers;
     Ok(response)
 }
 

@@ -1,6 +1,7 @@
 //! The store in one SQLite file, or in memory.
 
 mod calls;
+mod courier;
 mod file;
 mod ledger;
 mod push;
@@ -22,23 +23,21 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
 
+use self::courier::Courier;
 pub use self::file::{OpenError, backup};
 use self::tx::Tx;
-use self::writer::{Message, Writer};
+use self::writer::Writer;
 use super::*;
 
 pub struct SqliteStore {
-    inbox: mpsc::Sender<Message>,
+    courier: Courier,
     signals: Arc<Signals>,
-    closed: CancellationToken,
 }
 
 impl SqliteStore {
     /// Opens the file at `path`, or leaves it to be created at first need. `None` is a store in
-    /// memory. Once the data take up `max_bytes`, nothing new is accepted.
+    /// memory. Once the data take up `max_bytes`, nothing new is accepted. Needs a runtime.
     pub fn open(
         path: Option<&Path>,
         max_bytes: Option<u64>,
@@ -46,26 +45,8 @@ impl SqliteStore {
     ) -> Result<Self, OpenError> {
         let signals = Arc::new(Signals::default());
         let writer = Writer::new(path, max_bytes, options, signals.clone())?;
-        let (inbox, messages) = mpsc::channel(4 * writer::BATCH);
-        let closed = CancellationToken::new();
-        let on_exit = closed.clone().drop_guard();
-        let thread = std::thread::Builder::new().name("esubd-store".into()).spawn(move || {
-            writer.run(messages);
-            drop(on_exit);
-        });
-        thread.map_err(|error| file::Problem::Io(error).at(path.unwrap_or(Path::new("memory"))))?;
-        Ok(Self { inbox, signals, closed })
-    }
-
-    async fn submit<T: Send + 'static>(
-        &self,
-        needs_file: bool,
-        body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let closed = || StoreError::Unavailable("it has been closed".into());
-        let (message, result) = writer::operation(needs_file, body);
-        self.inbox.send(message).await.map_err(|_| closed())?;
-        result.await.map_err(|_| closed())?
+        let unstarted = |error| file::Problem::Io(error).at(path.unwrap_or(Path::new("memory")));
+        Ok(Self { courier: Courier::start(writer).map_err(unstarted)?, signals })
     }
 
     /// Runs an operation that leaves an empty store empty.
@@ -73,7 +54,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.submit(false, body)
+        self.courier.submit(false, body)
     }
 
     /// Runs an operation for which the file must exist.
@@ -81,7 +62,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.submit(true, body)
+        self.courier.submit(true, body)
     }
 }
 
@@ -96,7 +77,9 @@ impl Store for SqliteStore {
     }
 
     async fn take(&self, take: Take) -> Result<Taken> {
-        self.submit(take.create_queues || take.worker.is_some(), move |tx| tx.take(&take)).await
+        self.courier
+            .submit(take.create_queues || take.worker.is_some(), move |tx| tx.take(&take))
+            .await
     }
 
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
@@ -112,7 +95,9 @@ impl Store for SqliteStore {
     }
 
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
-        self.submit(change.must_exist != Some(true), move |tx| tx.configure(&queue, &change)).await
+        self.courier
+            .submit(change.must_exist != Some(true), move |tx| tx.configure(&queue, &change))
+            .await
     }
 
     async fn queue(&self, queue: QueueName) -> Result<Option<QueueInfo>> {
@@ -217,7 +202,6 @@ impl Store for SqliteStore {
     }
 
     async fn close(&self) {
-        let _ = self.inbox.send(Message::Close).await;
-        self.closed.cancelled().await;
+        self.courier.close().await;
     }
 }

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode};
-use tokio::sync::{mpsc, oneshot};
 
 use super::file::{Database, OpenError, Problem};
 use super::ledger::Ledger;
@@ -15,60 +14,20 @@ use super::tx::{Effects, Health, Tx};
 use crate::store::time::{system_now, until};
 use crate::store::{Millis, Result, Signals, StoreError, StoreOptions};
 
-/// The most operations in one transaction.
-pub const BATCH: usize = 1024;
 /// A transaction ends early once its results hold this much.
 const BATCH_BYTES: usize = 16 << 20;
 /// How soon after a fault a tick tries whether writing works again.
 const PROBE_AFTER: Duration = Duration::from_secs(1);
-
-pub enum Message {
-    Run(Box<dyn Operation>),
-    Close,
-}
 
 pub trait Operation: Send {
     /// Whether it can put something into an empty store.
     fn needs_file(&self) -> bool;
     /// Fails on a fault only, and may be run again after a rollback.
     fn run(&mut self, tx: &mut Tx<'_>) -> Result<()>;
-    fn finish(self: Box<Self>, fault: Option<StoreError>);
-}
-
-struct Pending<T, F> {
-    needs_file: bool,
-    body: F,
-    result: Option<Result<T>>,
-    caller: oneshot::Sender<Result<T>>,
-}
-
-/// Wraps `body`, which must make its refusals before it changes anything: only a fault rolls back.
-pub fn operation<T, F>(needs_file: bool, body: F) -> (Message, oneshot::Receiver<Result<T>>)
-where
-    T: Send + 'static,
-    F: Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
-{
-    let (caller, result) = oneshot::channel();
-    (Message::Run(Box::new(Pending { needs_file, body, result: None, caller })), result)
-}
-
-impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Pending<T, F> {
-    fn needs_file(&self) -> bool {
-        self.needs_file
-    }
-
-    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {
-        match self.result.insert((self.body)(tx)) {
-            Err(error) if error.is_fault() => Err(error.clone()),
-            _ => Ok(()),
-        }
-    }
-
-    fn finish(self: Box<Self>, fault: Option<StoreError>) {
-        if let Some(result) = fault.map(Err).or(self.result) {
-            let _ = self.caller.send(result);
-        }
-    }
+    /// Replaces its result.
+    fn fail(&mut self, fault: StoreError);
+    /// Hands its result to its caller.
+    fn answer(self: Box<Self>);
 }
 
 impl From<rusqlite::Error> for StoreError {
@@ -135,28 +94,13 @@ impl Writer {
         Ok(())
     }
 
-    pub fn run(mut self, mut inbox: mpsc::Receiver<Message>) {
-        let (mut messages, mut batch) = (Vec::new(), Vec::new());
-        while inbox.blocking_recv_many(&mut messages, BATCH) > 0 {
-            for message in messages.drain(..) {
-                match message {
-                    Message::Close => inbox.close(),
-                    Message::Run(operation) => match self.admit(&*operation) {
-                        Ok(()) => batch.push(operation),
-                        Err(fault) => operation.finish(Some(fault)),
-                    },
-                }
-            }
-            self.serve(&mut batch);
-        }
-    }
-
-    fn admit(&mut self, operation: &dyn Operation) -> Result<()> {
+    fn admit(&mut self, batch: &[Box<dyn Operation>]) -> Result<()> {
         if let Some(damage @ StoreError::Damaged(_)) = &self.health.failing {
             // Writing on could spread the damage.
             return Err(damage.clone());
         }
-        if operation.needs_file()
+        if self.uncreated.is_some()
+            && batch.iter().any(|operation| operation.needs_file())
             && let Err(error) = self.open_file()
         {
             // The node stays ready: a plain reply service may have no writable disk on purpose.
@@ -174,25 +118,23 @@ impl Writer {
         Ok(())
     }
 
-    fn serve(&mut self, batch: &mut Vec<Box<dyn Operation>>) {
-        // After a fault each runs alone: reads and small writes should not fail for their company.
-        let mut limit = usize::MAX;
-        while !batch.is_empty() {
-            let tried = limit.min(batch.len());
-            let (finished, fault) = match self.transact(&mut batch[..tried]) {
-                Ok(ran) => (ran, None),
-                Err(fault @ StoreError::Damaged(_)) => (batch.len(), Some(fault)),
-                Err(fault) => {
-                    limit = 1;
-                    (usize::from(tried == 1), Some(fault))
-                }
-            };
-            batch.drain(..finished).for_each(|operation| operation.finish(fault.clone()));
+    /// Gives the first operations of `batch`, usually all, their final results. Returns how many.
+    pub fn serve(&mut self, batch: &mut [Box<dyn Operation>]) -> usize {
+        let fault = match self.transact(batch) {
+            Ok(ran) => return ran,
+            Err(fault) => fault,
+        };
+        if let [alone] = batch {
+            alone.fail(fault);
+            return 1;
         }
+        // Reads and small writes should not fail for the company that they were in.
+        batch.chunks_mut(1).map(|alone| self.serve(alone)).sum()
     }
 
     /// Commits the first operations of `batch`, usually all, and returns how many.
     fn transact(&mut self, batch: &mut [Box<dyn Operation>]) -> Result<usize> {
+        self.admit(batch)?;
         let now = self.options.clock.as_ref().map_or_else(system_now, |clock| clock());
         let changes_before = self.database.connection.total_changes();
         let (ran, effects) = self.run_and_commit(batch, now).inspect_err(|fault| {
