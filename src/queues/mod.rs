@@ -1,5 +1,4 @@
 //! The queue engine: what has to wait, repeat or clean up around the store's single operations.
-#![allow(dead_code, unused_imports)]
 
 mod calls;
 mod delivery;

@@ -1,5 +1,6 @@
 //! Durable state: queues, calls, stored replies, workers and named records.
-#![allow(dead_code, unused_imports)]
+// Until the dialects use the operations that only they need.
+#![allow(dead_code)]
 
 #[cfg(test)]
 pub mod contract;
@@ -18,7 +19,7 @@ pub use error::{Result, StoreError};
 pub use job::*;
 pub use queue::*;
 pub use reply::*;
-pub use signals::{Signals, Taker};
+pub use signals::Signals;
 pub use time::{Clock, Millis};
 
 /// The most jobs or replies that one step of a long operation touches.

@@ -109,6 +109,28 @@ async fn a_store_in_memory_has_a_bound_and_no_file() {
     assert_eq!(fs::read_dir(server.folder.path()).unwrap().count(), 0);
 }
 
+#[tokio::test]
+async fn disk_and_memory_level_off_with_an_old_job_pinned() {
+    const ROUND: u64 = 8 << 20;
+    let server = Server::with(&[("ESUB_THREADS", "1")]).await;
+    server.post("/queues/pinned/jobs", "old").await;
+    let round = async || {
+        for _ in 0..32 {
+            server.push_job("", vec![0; ROUND as usize / 32]).await;
+        }
+        while server.take_job("ack=auto").await.status == 200 {}
+        let files = fs::read_dir(server.folder.path()).unwrap();
+        let disk: u64 = files.map(|file| file.unwrap().metadata().unwrap().len()).sum();
+        let pages = fs::read_to_string(format!("/proc/{}/statm", server.pid())).unwrap();
+        (disk, pages.split(' ').nth(1).unwrap().parse::<u64>().unwrap() * 4096)
+    };
+    let mut used = Vec::new();
+    for _ in 0..6 {
+        used.push(round().await);
+    }
+    assert!(used[5].0 < used[1].0 + ROUND && used[5].1 < used[1].1 + ROUND, "{used:?}");
+}
+
 /// Runs esubd to its end, and returns its complaint if it failed.
 async fn run(folder: &Path, arguments: &[&str]) -> Result<(), String> {
     let output = soon(esubd(folder).args(arguments).output()).await.unwrap();

@@ -1,0 +1,123 @@
+//! Carries operations to the writer's thread and their results back, a batch at a time.
+//!
+//! Waking another thread costs about as much as an operation, and on a shared core each wake-up
+//! can preempt the waker. So there is one in each direction for a whole batch.
+
+use std::io;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::tx::Tx;
+use super::writer::{Operation, Writer};
+use crate::store::{Result, StoreError};
+
+/// The most operations in one transaction. Callers wait while as many again are queued.
+const BATCH: usize = 1024;
+
+type Batch = Vec<Box<dyn Operation>>;
+
+enum Message {
+    Run(Box<dyn Operation>),
+    Close,
+}
+
+pub struct Courier {
+    inbox: mpsc::Sender<Message>,
+    closed: CancellationToken,
+}
+
+impl Courier {
+    /// Starts the writer's thread, and a task on the current runtime.
+    pub fn start(mut writer: Writer) -> io::Result<Self> {
+        let (inbox, messages) = mpsc::channel(BATCH);
+        let (to_writer, mut batches) = mpsc::channel::<Batch>(1);
+        let (to_courier, served) = mpsc::channel(1);
+        let closed = CancellationToken::new();
+        let on_exit = closed.clone().drop_guard();
+        std::thread::Builder::new().name("esubd-store".into()).spawn(move || {
+            while let Some(mut batch) = batches.blocking_recv() {
+                let count = writer.serve(&mut batch);
+                drop(to_courier.blocking_send((batch, count)));
+            }
+            drop(writer);
+            drop(on_exit);
+        })?;
+        tokio::spawn(carry(messages, to_writer, served));
+        Ok(Self { inbox, closed })
+    }
+
+    /// Runs `body`, which must make its refusals before it changes anything: only a fault rolls
+    /// the transaction back.
+    pub async fn submit<T: Send + 'static>(
+        &self,
+        needs_file: bool,
+        body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let closed = || StoreError::Unavailable("it has been closed".into());
+        let (caller, result) = oneshot::channel();
+        let operation = Box::new(Pending { needs_file, body, result: None, caller });
+        self.inbox.send(Message::Run(operation)).await.map_err(|_| closed())?;
+        result.await.map_err(|_| closed())?
+    }
+
+    pub async fn close(&self) {
+        drop(self.inbox.send(Message::Close).await);
+        self.closed.cancelled().await;
+    }
+}
+
+async fn carry(
+    mut inbox: mpsc::Receiver<Message>,
+    to_writer: mpsc::Sender<Batch>,
+    mut served: mpsc::Receiver<(Batch, usize)>,
+) -> Option<()> {
+    let mut batch = Batch::new();
+    loop {
+        let mut first = if batch.is_empty() { Some(inbox.recv().await?) } else { None };
+        // Requests that have already arrived get their turn, and so share this commit.
+        tokio::task::yield_now().await;
+        while batch.len() < BATCH
+            && let Some(message) = first.take().or_else(|| inbox.try_recv().ok())
+        {
+            match message {
+                Message::Run(operation) => batch.push(operation),
+                Message::Close => inbox.close(),
+            }
+        }
+        to_writer.send(batch).await.ok()?;
+        let count;
+        (batch, count) = served.recv().await?;
+        batch.drain(..count).for_each(Operation::answer);
+    }
+}
+
+struct Pending<T, F> {
+    needs_file: bool,
+    body: F,
+    result: Option<Result<T>>,
+    caller: oneshot::Sender<Result<T>>,
+}
+
+impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Pending<T, F> {
+    fn needs_file(&self) -> bool {
+        self.needs_file
+    }
+
+    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {
+        match self.result.insert((self.body)(tx)) {
+            Err(error) if error.is_fault() => Err(error.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    fn fail(&mut self, fault: StoreError) {
+        self.result = Some(Err(fault));
+    }
+
+    fn answer(self: Box<Self>) {
+        if let Some(result) = self.result {
+            drop(self.caller.send(result));
+        }
+    }
+}
