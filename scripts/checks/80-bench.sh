@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# The benchmark: its lints, its unit tests, and every workload at a tiny size.
+set -euo pipefail
+# shellcheck source=scripts/setup.sh
+source scripts/setup.sh
+
+build_for_tests
+
+cargo fmt --check --manifest-path benches/Cargo.toml
+# In the profile that benches/run.sh uses, so that the dependencies are built once.
+package=(--release --locked --manifest-path benches/Cargo.toml)
+cargo clippy "${package[@]}" --all-targets -- --deny warnings
+cargo test "${package[@]}"
+benches/run.sh --quick --esubd "$ESUBD" --out "$TARGET/bench-quick" >/dev/null
