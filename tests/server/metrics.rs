@@ -138,7 +138,7 @@ async fn prometheus_counts_every_request_but_pings() {
     {
         assert!(answer.text().lines().any(|found| found == line), "{line}");
     }
-    assert!(!answer.text().contains("\"ping\"") && !answer.text().contains("\"ready\""));
+    assert!(!answer.text().contains("route=\"ping") && !answer.text().contains("route=\"ready"));
 }
 
 #[tokio::test]
