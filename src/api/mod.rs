@@ -15,6 +15,7 @@ mod rsub;
 mod status;
 mod sub;
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use axum::Router;
@@ -98,7 +99,13 @@ impl Api {
             (Family::Rep, _) => timer.answer(wrong_method("POST,HEAD")),
             (Family::Rsub, _) => timer.answer(wrong_method("GET,HEAD,DELETE")),
             (Family::Prep, _) => timer.answer(wrong_method("GET")),
-            _ => Box::pin(self.through_router(request).map(|response| timer.stop(response))),
+            _ => {
+                let response = match queues::shortcut(&self.app, route, request) {
+                    ControlFlow::Break(response) => response,
+                    ControlFlow::Continue(request) => self.through_router(request),
+                };
+                Box::pin(response.map(|response| timer.stop(response)))
+            }
         }
     }
 

@@ -12,13 +12,19 @@ mod manage;
 mod push;
 mod topics;
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::State;
+use axum::response::IntoResponse;
+use futures_util::FutureExt;
+use http::{Method, Request};
 use utoipa_axum::routes;
 
 use super::Routes;
 use crate::app::App;
+use crate::server::{RequestBody, ResponseFuture};
 use crate::web::handover;
 
 type Shared = State<Arc<App>>;
@@ -48,4 +54,23 @@ pub fn routes() -> Routes {
         .routes(routes!(topics::publish))
         .routes(routes!(topics::subscriptions))
         .routes(routes!(topics::subscription, topics::subscribe, topics::unsubscribe))
+}
+
+/// Serves the three requests of a job's life without the router, whose share of their cost shows.
+/// Any other request is given back.
+pub fn shortcut(
+    app: &Arc<App>,
+    label: &str,
+    request: Request<RequestBody>,
+) -> ControlFlow<ResponseFuture, Request<RequestBody>> {
+    fn boxed(handler: impl Future<Output: IntoResponse> + Send + 'static) -> ResponseFuture {
+        Box::pin(handler.map(IntoResponse::into_response))
+    }
+    let state = || State(Arc::clone(app));
+    ControlFlow::Break(match (request.method(), label) {
+        (&Method::POST, "queues_jobs") => boxed(jobs::push(state(), request.map(Body::new))),
+        (&Method::POST, "queues_take") => boxed(jobs::take(state(), request.map(Body::new))),
+        (&Method::POST, "queues_leases_ack") => boxed(jobs::ack(state(), request.map(Body::new))),
+        _ => return ControlFlow::Continue(request),
+    })
 }
