@@ -18,7 +18,7 @@ use super::url::Address;
 use super::{Error, Request, Result, Script, Value, parse};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
-const OLDEST_VERSION: (u32, u32) = (6, 2);
+const OLDEST_VERSION: u32 = 7;
 pub const DEMOTED: &str = "it is a replica, not a primary";
 
 pub struct Connection {
@@ -88,9 +88,9 @@ impl Connection {
         // Refused while the server loads its data.
         ask("PING").await?;
         let hello = Hello::from(ask("HELLO").await?);
-        let mut version = hello.field("version").split('.').map(|part| part.parse().unwrap_or(0));
-        if (version.next().unwrap_or(0), version.next().unwrap_or(0)) < OLDEST_VERSION {
-            return Err("it is older than Redis 6.2".into());
+        let major = hello.field("version").split('.').next().and_then(|it| it.parse().ok());
+        if major < Some(OLDEST_VERSION) {
+            return Err("it is older than Redis 7".into());
         }
         match hello.field("mode") {
             found if found == mode && primary && hello.is_replica() => Err(DEMOTED.into()),

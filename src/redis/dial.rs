@@ -86,6 +86,8 @@ impl Dialer {
         let text = |error: std::io::Error| error.to_string();
         let tcp = TcpStream::connect((address.host.as_str(), address.port)).await.map_err(text)?;
         tcp.set_nodelay(true).map_err(text)?;
+        // A request that was given up on must not be delivered once the network is back.
+        socket2::SockRef::from(&tcp).set_linger(Some(Duration::ZERO)).map_err(text)?;
         let stream = match &self.tls {
             None => Metered::new(tcp),
             Some(tls) => {

@@ -113,6 +113,18 @@ impl Link {
         let _ = tokio::time::timeout(FIRST_CONTACT, settled).await;
     }
 
+    /// For commands that have nothing to do without Redis. Waits no longer than the timeout.
+    pub async fn wait_until_up(&self) -> Result<(), String> {
+        let deadline = tokio::time::Instant::now() + self.timeout();
+        while let Some(trouble) = self.trouble() {
+            if tokio::time::Instant::now() > deadline {
+                return Err(trouble);
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(())
+    }
+
     /// The same Redis over other connections, so that large bodies and waiting for replicas do
     /// not hold up this handle's requests.
     pub fn bulk(&self) -> Self {

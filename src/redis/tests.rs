@@ -66,7 +66,7 @@ async fn a_request_to_a_frozen_server_ends_and_is_not_repeated() {
     assert!(matches!(link.run::<u32>(add("n", 1)).await, Err(Error::Down(_))));
     redis.signal(Signal::CONT);
     until("the link is up", async || link.trouble().is_none()).await;
-    assert_eq!(link.run(add("n", 0)).await, Ok(2));
+    assert!(matches!(link.run(add("n", 0)).await, Ok(1 | 2)));
 }
 
 #[tokio::test]

@@ -1,0 +1,67 @@
+-- Workers that named themselves. Each part counts what a worker did in that part's queues.
+
+local WORKERS, WORKER_NAMES = PREFIX .. 'workers', PREFIX .. 'workers:names'
+-- The workers that are not registered, by when they were last seen.
+local WORKERS_SEEN = PREFIX .. 'workers:seen'
+local WORKER = { 'name', 'queues', 'started', 'last_seen', 'processed', 'failed', 'registered' }
+local MAX_WORKERS, MAX_WORKER_QUEUES = 10000, 100
+local FORGET_AFTER, SEEN_PRECISION = 24 * 3600 * 1000, 5000
+
+local function find_worker(name)
+  local stored = name ~= '' and call('HGET', WORKERS, name)
+  local worker = stored and decode(WORKER, stored)
+  return worker and (worker.registered or worker.last_seen > now - FORGET_AFTER) and worker
+end
+
+local function save_worker(worker)
+  call('HSET', WORKERS, worker.name, encode(WORKER, worker))
+  if not worker.registered then call('ZADD', WORKERS_SEEN, worker.last_seen, worker.name) end
+end
+
+local function delete_worker(name)
+  call('HDEL', WORKERS, name)
+  call('ZREM', WORKER_NAMES, name)
+  call('ZREM', WORKERS_SEEN, name)
+end
+
+-- False if the worker is new and registered ones fill the table.
+local function worker_or_new(name)
+  local worker = find_worker(name)
+  if worker then return worker end
+  if call('HLEN', WORKERS) >= MAX_WORKERS then
+    local silent_longest = call('ZRANGE', WORKERS_SEEN, 0, 0)[1]
+    if not silent_longest then return false end
+    delete_worker(silent_longest)
+  end
+  call('ZADD', WORKER_NAMES, 0, name)
+  return { name = name, queues = {}, started = now, last_seen = now, processed = 0, failed = 0 }
+end
+
+-- Returns whether any of them was new.
+local function add_worker_queues(worker, names)
+  local known, any = {}, false
+  for _, name in ipairs(worker.queues) do known[name] = true end
+  for _, name in ipairs(names) do
+    if not known[name] then
+      worker.queues[#worker.queues + 1], known[name], any = name, true, true
+      if #worker.queues > MAX_WORKER_QUEUES then table.remove(worker.queues, 1) end
+    end
+  end
+  return any
+end
+
+local function see_worker(name, queue_names)
+  local worker = name ~= '' and worker_or_new(name)
+  if worker and (add_worker_queues(worker, queue_names) or now - worker.last_seen >= SEEN_PRECISION) then
+    worker.last_seen = now
+    save_worker(worker)
+  end
+end
+
+local function credit(name, processed, failed, is_alive)
+  local worker = find_worker(name)
+  if not worker then return end
+  worker.processed, worker.failed = math.max(0, worker.processed + processed), worker.failed + failed
+  if is_alive then worker.last_seen = math.max(worker.last_seen, now) end
+  save_worker(worker)
+end

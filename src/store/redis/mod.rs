@@ -1,0 +1,349 @@
+//! The store in Redis, shared by every node of a cluster.
+//!
+//! The data lie in parts: one, or on a Redis Cluster 64. A part is a whole store for the queues
+//! and keys that hash to it, and an operation on it is one atomic script (see `lua/`). An operation
+//! that spans parts says in its own comment what it still guarantees.
+
+mod import;
+mod listings;
+mod notices;
+mod operation;
+mod push;
+mod session;
+mod take;
+#[cfg(test)]
+mod tests;
+mod timers;
+mod wire;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use uuid::Uuid;
+
+pub use self::import::{Beginning, Importer};
+use self::operation::Effect::{Adding, Lasting, Passing};
+use self::operation::{CALLS, QUEUES, RECORDS, REPLIES, TAKE, Usage, WORKERS, exact};
+use super::*;
+use crate::redis::Link;
+
+/// Sequence numbers stay below this.
+const LAST_SEQ: u64 = 1 << 47;
+
+pub struct RedisStore {
+    shared: Arc<Shared>,
+    _closer: DropGuard,
+}
+
+struct Shared {
+    link: Link,
+    /// Keeps the session alive whatever `link` is busy with.
+    quick_link: Link,
+    options: StoreOptions,
+    /// The keys that each part's scripts are called with.
+    part_keys: Vec<[String; 2]>,
+    /// Where scripts announce their changes.
+    channel: String,
+    /// Names this process as the holder of leases.
+    session: String,
+    signals: Signals,
+    holds: Mutex<session::Holds>,
+    timers: Mutex<timers::Timers>,
+    others_waiting: Mutex<notices::Waiting>,
+    /// Of each part, as last heard.
+    usage: Mutex<Vec<Usage>>,
+    /// The counters of [`Summary`] that are this process's.
+    figures: Mutex<Summary>,
+    closed: CancellationToken,
+}
+
+impl RedisStore {
+    /// Succeeds whether or not Redis is up.
+    pub fn open(link: &Link, options: StoreOptions) -> Self {
+        let shared = Arc::new(Shared::new(link, options));
+        shared.spawn(notices::listen(shared.clone()));
+        shared.spawn(notices::report(shared.clone()));
+        shared.spawn(session::keep_alive(shared.clone()));
+        shared.spawn(session::reconcile_after_outages(shared.clone()));
+        Self { _closer: shared.closed.clone().drop_guard(), shared }
+    }
+}
+
+impl Shared {
+    fn new(link: &Link, options: StoreOptions) -> Self {
+        let parts = link.keys().parts();
+        let keys = |part: &String| [format!("{part}ledger"), format!("{part}absent")];
+        Self {
+            link: link.bulk(),
+            quick_link: link.clone(),
+            options,
+            part_keys: parts.iter().map(keys).collect(),
+            channel: link.keys().channel("store"),
+            session: format!("{:016x}", Uuid::new_v4().as_u64_pair().1),
+            signals: Signals::default(),
+            holds: Mutex::default(),
+            timers: Mutex::new(timers::Timers::new(parts.len())),
+            others_waiting: Mutex::default(),
+            usage: Mutex::new(vec![Usage::default(); parts.len()]),
+            figures: Mutex::default(),
+            closed: CancellationToken::new(),
+        }
+    }
+
+    /// Runs `task` until the store closes.
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(self.closed.clone().run_until_cancelled_owned(task));
+        }
+    }
+
+    fn part_of(&self, name: &str) -> usize {
+        self.link.keys().part_of(name.as_bytes())
+    }
+
+    /// The reply to a call lies with the call's queue.
+    fn part_of_key(&self, key: &str) -> usize {
+        let queue = CallKey::parse(key).and_then(|key| key.queue());
+        self.part_of(queue.as_deref().unwrap_or(key))
+    }
+
+    /// An operation whose first argument is the queue or the kind of record that picks its part.
+    fn on(
+        &self,
+        name: &str,
+        script: &'static crate::redis::Script,
+        operation: &str,
+        effect: operation::Effect,
+    ) -> operation::Operation {
+        self.operation(self.part_of(name), script, operation, effect).arg(name)
+    }
+
+    /// An operation on the replies under one key and token.
+    fn on_replies(
+        &self,
+        key: &str,
+        token: TokenDigest,
+        operation: &str,
+        effect: operation::Effect,
+    ) -> operation::Operation {
+        self.operation(self.part_of_key(key), &REPLIES, operation, effect)
+            .arg(key)
+            .arg(&token.0[..])
+    }
+}
+
+#[async_trait]
+impl Store for RedisStore {
+    fn signals(&self) -> &Signals {
+        &self.shared.signals
+    }
+
+    async fn push(&self, jobs: Vec<NewJob>) -> Result<Vec<Pushed>> {
+        self.shared.push(&jobs).await
+    }
+
+    async fn take(&self, take: Take) -> Result<Taken> {
+        self.shared.take(&take).await
+    }
+
+    async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
+        self.shared.settle(&queue, &settles).await
+    }
+
+    async fn restore(&self, job: Job) -> Result<()> {
+        self.shared.restore(&job).await
+    }
+
+    async fn peek(&self, peek: Peek) -> Result<JobPage> {
+        let is_cursor =
+            |text: &String| text.len() == 26 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if !peek.after.iter().all(is_cursor) {
+            return Err(StoreError::BadCursor);
+        }
+        let operation = (self.shared.on(&peek.queue, &TAKE, "peek", Passing))
+            .arg((wire::state_number(peek.state), peek.after.unwrap_or_default()))
+            .arg((peek.max_jobs.min(CHUNK), exact(peek.max_bytes.max(1)), exact(peek.body_limit)));
+        let (jobs, next): (Vec<wire::JobReply>, _) = self.shared.run(operation).await?;
+        Ok(JobPage { jobs: jobs.into_iter().map(wire::job).collect::<Result<_>>()?, next })
+    }
+
+    async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
+        let mut operation = self.shared.on(&queue, &QUEUES, "configure", Lasting);
+        wire::add_change(&mut operation, &change);
+        self.shared.describe(self.shared.run(operation).await?)
+    }
+
+    async fn queue(&self, queue: QueueName) -> Result<Option<QueueInfo>> {
+        let found: Option<_> =
+            self.shared.run(self.shared.on(&queue, &QUEUES, "queue", Passing)).await?;
+        found.map(|found| self.shared.describe(found)).transpose()
+    }
+
+    async fn queues(&self, after: Option<String>, limit: usize) -> Result<Vec<QueueInfo>> {
+        self.shared.queues(after, limit).await
+    }
+
+    async fn history(&self, queue: QueueName) -> Result<Vec<Traffic>> {
+        let operation = self.shared.on(&queue, &QUEUES, "history", Passing);
+        Ok(self.shared.run::<Vec<_>>(operation).await?.into_iter().map(wire::traffic).collect())
+    }
+
+    async fn purge(&self, queue: QueueName) -> Result<()> {
+        self.shared.run(self.shared.on(&queue, &QUEUES, "purge", Lasting)).await
+    }
+
+    async fn delete_queue(&self, queue: QueueName) -> Result<()> {
+        self.shared.run(self.shared.on(&queue, &QUEUES, "delete_queue", Lasting)).await
+    }
+
+    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<u64> {
+        let state_and_redrive = match sweep {
+            Sweep::Redrive => (wire::state_number(JobState::Dead), true),
+            Sweep::Remove(state) => (wire::state_number(state), false),
+            Sweep::Forget => (wire::FINISHED, false),
+        };
+        self.shared
+            .run(self.shared.on(&queue, &QUEUES, "sweep", Lasting).arg(state_and_redrive))
+            .await
+    }
+
+    async fn call(&self, NewCall { key, token, secret, job }: NewCall) -> Result<CallState> {
+        let part = self.shared.part_of(&job.queue);
+        let mut operation = self.shared.operation(part, &CALLS, "call", Adding);
+        let secret_digest = TokenDigest::of(secret.as_bytes());
+        operation.push(key.as_str()).push(&token.0[..]).push(secret).push(&secret_digest.0[..]);
+        wire::add_job(&mut operation, &job);
+        match self.shared.run(operation).await {
+            // Joining a call needs no room.
+            Err(StoreError::StoreFull) => {
+                self.call_state(key, token).await?.ok_or(StoreError::StoreFull)
+            }
+            reply => wire::call_state(reply?),
+        }
+    }
+
+    async fn call_state(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallState>> {
+        let Some(queue) = key.queue() else { return Ok(None) };
+        let operation = self.shared.on(&queue, &CALLS, "call_state", Passing);
+        let found: Option<_> =
+            self.shared.run(operation.arg(key.as_str()).arg(&token.0[..])).await?;
+        found.map(wire::call_state).transpose()
+    }
+
+    async fn answer(&self, key: CallKey, secret: TokenDigest, reply: Content) -> Result<Answered> {
+        let Some(queue) = key.queue() else { return Ok(Answered::UnknownKey) };
+        let mut operation = self.shared.on(&queue, &CALLS, "answer", Lasting);
+        operation.push(key.as_str()).push(&secret.0[..]);
+        operation.push(wire::answer_size(&reply)).push(wire::pack_reply(&reply));
+        Ok(match &*self.shared.run::<String>(operation).await? {
+            "done" => Answered::Done,
+            "invalid_token" => Answered::InvalidToken,
+            "no_room" => Answered::NoRoom,
+            _ => Answered::UnknownKey,
+        })
+    }
+
+    async fn put_replies(&self, replies: Vec<NewReply>) -> Result<Vec<Option<u64>>> {
+        self.shared.put_replies(&replies).await
+    }
+
+    async fn read_replies(&self, read: ReadReplies) -> Result<Vec<StoredReply>> {
+        let operation = (self.shared.on_replies(&read.key, read.token, "read_replies", Passing))
+            .arg((read.only_missed, read.after.min(LAST_SEQ)))
+            .arg((exact(read.max_count), exact(read.max_bytes.max(1))));
+        let found: Vec<(u64, bool, Vec<u8>)> = self.shared.run(operation).await?;
+        let reply = |(seq, missed, packed)| {
+            Ok(StoredReply { seq, missed, content: wire::unpack(packed)?.0 })
+        };
+        found.into_iter().map(reply).collect()
+    }
+
+    async fn mark_delivered(&self, key: String, token: TokenDigest, seqs: Vec<u64>) -> Result<()> {
+        let seqs: Vec<_> = seqs.into_iter().map(|seq| seq.min(LAST_SEQ)).collect();
+        let operation = self.shared.on_replies(&key, token, "mark_delivered", Passing);
+        self.shared.run(operation.arg(seqs)).await
+    }
+
+    async fn delete_replies(&self, key: String, token: TokenDigest) -> Result<bool> {
+        self.shared.run(self.shared.on_replies(&key, token, "delete_replies", Lasting)).await
+    }
+
+    async fn workers(&self, after: Option<String>, limit: usize) -> Result<Vec<Worker>> {
+        let from = wire::names_after(after.map(|name| format!("={name}")));
+        self.shared.workers("workers", (from, exact(limit)), limit).await
+    }
+
+    async fn worker(&self, name: String) -> Result<Option<Worker>> {
+        Ok(self.shared.workers("worker", wire::marked(&Some(name)), 1).await?.pop())
+    }
+
+    async fn register_worker(&self, name: String, queue: QueueName) -> Result<()> {
+        let (shared, name) = (&self.shared, wire::marked(&Some(name)));
+        let home = shared.part_of(&queue);
+        let register = shared.operation(home, &WORKERS, "register_worker", Lasting);
+        shared.run::<()>(register.arg((&name, &*queue))).await?;
+        let others = (0..shared.part_keys.len()).filter(|&part| part != home);
+        let reset = |part| shared.operation(part, &WORKERS, "reset_worker", Passing).arg(&name);
+        shared.run_each(others.map(reset).collect::<Vec<_>>()).await.into_iter().collect()
+    }
+
+    async fn unregister_worker(&self, name: String, queue: QueueName) -> Result<()> {
+        let part = self.shared.part_of(&queue);
+        let operation = self.shared.operation(part, &WORKERS, "unregister_worker", Lasting);
+        self.shared.run(operation.arg((wire::marked(&Some(name)), &*queue))).await
+    }
+
+    async fn count_failure(&self, queue: QueueName, worker: Option<String>) -> Result<()> {
+        let operation = self.shared.on(&queue, &WORKERS, "count_failure", Passing);
+        self.shared.run(operation.arg(wire::marked(&worker))).await
+    }
+
+    async fn put_record(&self, kind: &'static str, record: Record, expect: Expect) -> Result<bool> {
+        let mut operation = self.shared.on(kind, &RECORDS, "put_record", Adding);
+        operation.push(record.name).push(&record.value[..]);
+        match &expect {
+            Expect::Anything => operation.push(("anything", "")),
+            Expect::Absent => operation.push(("absent", "")),
+            Expect::Value(value) => operation.push("value").push(&value[..]),
+        };
+        self.shared.run(operation).await
+    }
+
+    async fn record(&self, kind: &'static str, name: String) -> Result<Option<Bytes>> {
+        let operation = self.shared.on(kind, &RECORDS, "record", Passing).arg(name);
+        Ok(self.shared.run::<Option<Vec<u8>>>(operation).await?.map(Bytes::from))
+    }
+
+    async fn records(
+        &self,
+        kind: &'static str,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<Record>> {
+        let operation = self.shared.on(kind, &RECORDS, "records", Passing);
+        let page: Vec<(String, Vec<u8>)> =
+            self.shared.run(operation.arg((wire::names_after(after), exact(limit)))).await?;
+        Ok(page.into_iter().map(|(name, value)| Record { name, value: value.into() }).collect())
+    }
+
+    async fn delete_record(&self, kind: &'static str, name: String) -> Result<bool> {
+        self.shared.run(self.shared.on(kind, &RECORDS, "delete_record", Lasting).arg(name)).await
+    }
+
+    async fn summary(&self) -> Result<Summary> {
+        self.shared.summary().await
+    }
+
+    async fn tick(&self) -> Result<()> {
+        self.shared.tick().await;
+        Ok(())
+    }
+
+    /// Whatever this process still holds comes back when its session runs out.
+    async fn close(&self) {
+        self.shared.closed.cancel();
+    }
+}
