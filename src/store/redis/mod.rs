@@ -11,8 +11,6 @@ mod operation;
 mod push;
 mod session;
 mod take;
-#[cfg(test)]
-mod tests;
 mod timers;
 mod wire;
 

@@ -1,0 +1,79 @@
+//! Passwords, TLS, and what is said about a Redis that is set up badly.
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::support::redis::{Port, Redis, Sentinel};
+use crate::support::{Certificate, esubd, soon};
+
+/// Starts a node that cannot use its Redis, and waits until it says `why`.
+async fn unready(url: &str, more: &[(&str, &str)], why: &str) -> Server {
+    let node = Server::with(&settings(url, more)).await;
+    eventually(why, async || node.get("/ready").await.text().contains(why)).await;
+    assert_unavailable(&node.post("/queues/q/jobs", "").await);
+    node
+}
+
+#[tokio::test]
+async fn a_user_with_its_own_keys_logs_in_over_tls() {
+    let (certificate, stranger, port) = (Certificate::new(), Certificate::new(), Port::reserve());
+    let Certificate { cert_path: cert, key_path: key, .. } = &certificate;
+    let _redis = Redis::with(&format!(
+        "tls-port {}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-ca-cert-file {cert}\n\
+         requirepass other\n\
+         user esubd on >s3cret/@word ~esub:* &esub:* +@all -@dangerous +info",
+        port.number
+    ))
+    .await;
+    let url = |login: &str| format!("rediss://{login}127.0.0.1:{}", port.number);
+    let (good, wrong) = (url("esubd:s3cret%2F%40word@"), url("esubd:s3cret-not@"));
+    let files = [("ESUB_REDIS_CERT", &**cert), ("ESUB_REDIS_KEY", key), ("ESUB_REDIS_CA", cert)];
+    let (one, other) = two_nodes(&good, &files).await;
+    wakes(&one, &other, "q").await;
+    node(&url(":other@"), &files).await;
+
+    let untrusting = [files[0], files[1], ("ESUB_REDIS_CA", &stranger.cert_path)];
+    for node in [
+        one,
+        unready(&wrong, &files, "invalid username-password").await,
+        unready(&url(""), &files, "password").await,
+        unready(&good, &untrusting, "certificate").await,
+    ] {
+        let said = format!("{}{}", node.logs(), node.get("/ready").await.text());
+        assert!(!said.contains("s3cret"), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn sentinels_have_a_password_of_their_own() {
+    let service = Sentinel::start().await;
+    unready(&service.url().replace("/main", "/unknown"), &[], "No such master").await;
+    service.sentinel.query::<()>(&["ACL", "SETUSER", "default", ">watch"]).await;
+    unready(&service.url(), &[], "no sentinel names a primary").await;
+    let node = node(&format!("{}?sentinel_password=watch", service.url()), &[]).await;
+    wakes(&node, &node, "q").await;
+}
+
+#[tokio::test]
+async fn a_bad_url_stops_start_up_and_is_not_quoted() {
+    let folder = TempDir::new().unwrap();
+    for url in ["http://:s3cret@127.0.0.1", "redis://:s3cret/x@127.0.0.1", "redis://s3cret:s3cret"]
+    {
+        for flags in [&[][..], &["--help"]] {
+            let mut command = esubd(folder.path());
+            let output = soon(command.envs(settings(url, &[])).args(flags).output()).await.unwrap();
+            let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+            assert_eq!(output.status.success(), !flags.is_empty(), "{said}");
+            assert!(said.contains("ESUB_CLUSTER") && !said.contains("s3cret"), "{said}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_redis_that_can_lose_jobs_is_warned_of() {
+    let careless = Redis::with("appendonly no\nmaxmemory-policy allkeys-lru").await;
+    let node = node(&careless.url(), &[]).await;
+    for advice in ["appendonly yes", "maxmemory-policy noeviction"] {
+        eventually(advice, async || node.logs().contains(advice)).await;
+    }
+}
