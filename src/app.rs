@@ -1,11 +1,13 @@
 //! The parts of a running server that its routes share.
 
-use std::net::SocketAddr;
+
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
 use crate::budget::Budget;
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::courier::Courier;
 use crate::metrics::{Metrics, Sample};
@@ -18,6 +20,8 @@ use crate::replies::Replies;
 use crate::store::QueueName;
 use crate::topics::{TopicError, Topics};
 
+const ANNOUNCING: Duration = Duration::from_secs(1);
+
 pub struct App {
     pub config: Config,
     pub node: Node,
@@ -29,7 +33,8 @@ pub struct App {
     pub courier: Arc<Courier>,
     /// Set in a cluster.
     pub redis: Option<Link>,
-    pub topics: Topics,
+    pub cluster: Option<Arc<Cluster>>,
+pub topics: Topics,
     pub push: Push,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
@@ -38,7 +43,7 @@ pub struct App {
 }
 
 impl App {
-    pub async fn start(config: Config, bound: SocketAddr) -> Result<Arc<Self>, String> {
+    pub async fn start(config: Config, node: Node) -> Result<Arc<Self>, String> {
         let budget = Budget::new(config.limits.max_buffered);
         let redis = Link::start(&config.redis).await?;
         let queues = Queues::open(&config.store).map_err(|error| format!("{error} (ESUB_DATA)"))?;
@@ -46,9 +51,14 @@ impl App {
         tokio::spawn(queues.clone().run(finished.clone()));
         let replies = Replies::new(config.replies, Arc::clone(&budget));
         let replay = Replay::start(queues.clone(), Arc::clone(&budget));
-        let courier = Courier::new(&replies, &replay, &queues, config.replies.replay);
+        let cluster = match redis.clone().zip(config.cluster.cluster_token.clone()) {
+            Some((link, token)) => Some(Cluster::start(link, token, &node, &replies).await),
+            None => None,
+        };
+        let mode = config.replies.replay;
+        let courier = Courier::new(&replies, &replay, &queues, cluster.as_ref(), &budget, mode);
         Ok(Arc::new(Self {
-            node: Node::new(&config, bound),
+            node, cluster,
             metrics: Metrics::new(config.metrics.statsd && config.metrics.tag_keys),
             replies,
             replay,
@@ -70,7 +80,7 @@ impl App {
         if self.stop.is_cancelled() {
             return Some("Shutting down".to_owned());
         }
-        if let Some(trouble) = self.redis.as_ref().and_then(Link::trouble) {
+        if let Some(trouble) = self.redis.as_ref().and_then(Link::trouble).or_else(|| self.cluster.as_ref()?.trouble()) {
             return Some(trouble);
         }
         self.queues.trouble().await
@@ -83,6 +93,12 @@ impl App {
             "Bytes of bodies held in memory",
             self.budget.used() as f64,
         ));
+        samples.push(self.courier.sample());
+        if let Some(cluster) = &self.cluster {
+            // Whoever sees a sub counted can rely on every node finding it.
+            drop(tokio::time::timeout(ANNOUNCING, cluster.directory.flushed()).await);
+            samples.extend(cluster.samples());
+        }
         samples.extend(self.replay.samples());
         samples.extend(self.queues.samples().await);
         samples.extend(self.push.samples());
@@ -103,6 +119,10 @@ impl App {
     }
 
     pub async fn finish(&self) {
+        self.courier.finish().await;
+        if let Some(cluster) = &self.cluster {
+            drop(tokio::time::timeout(ANNOUNCING, cluster.resign()).await);
+        }
         self.replay.finish().await;
         self.push.finished().await;
         self.finished.cancel();

@@ -8,6 +8,7 @@ mod app;
 mod budget;
 mod cli;
 mod client;
+mod cluster;
 mod config;
 mod courier;
 mod metrics;

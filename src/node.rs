@@ -1,28 +1,69 @@
 //! How this server names itself to others.
 
+use std::fmt;
+use std::num::ParseIntError;
+use std::str::FromStr;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
 
 #[derive(Clone, Debug)]
 pub struct Node {
-    pub name: String,
+ pub id: NodeId,
+ pub name: String,
     pub address: SocketAddr,
     /// `http://IP:PORT`, or `https://` with TLS.
     pub url: String,
+    /// The fingerprint of its TLS certificate.
+    pub certificate: Option<String>,
+}
+
+/// One run of one server. Written as 16 hex digits, so that no id starts another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct NodeId(u64);
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl FromStr for NodeId {
+    type Err = ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, ParseIntError> {
+        u64::from_str_radix(text, 16).map(Self)
+    }
+}
+
+impl From<NodeId> for String {
+    fn from(id: NodeId) -> Self {
+        id.to_string()
+    }
+}
+
+impl TryFrom<String> for NodeId {
+    type Error = ParseIntError;
+
+    fn try_from(text: String) -> Result<Self, ParseIntError> {
+        text.parse()
+    }
 }
 
 impl Node {
-    pub fn new(config: &Config, bound: SocketAddr) -> Self {
+    pub fn new(config: &Config, bound: SocketAddr, certificate: Option<String>) -> Self {
         let ip = config.node_ip.unwrap_or_else(|| {
             let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
             let usable = interfaces.iter().filter(|interface| !interface.is_link_local());
             reachable_ip(bound.ip(), &usable.map(if_addrs::Interface::ip).collect::<Vec<_>>())
         });
         let address = SocketAddr::new(ip, bound.port());
-        let scheme = if config.tls_cert.is_some() { "https" } else { "http" };
-        Self {
-            name: gethostname::gethostname().to_string_lossy().into_owned(),
+        let scheme = if certificate.is_some() { "https" } else { "http" };
+        let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+Self { id: NodeId(high ^ low), certificate, name: gethostname::gethostname().to_string_lossy().into_owned(),
             address,
             url: format!("{scheme}://{address}"),
         }

@@ -35,6 +35,13 @@ pub fn admit<B>(
     Err(unauthorized(&bearer, "API"))
 }
 
+pub fn admit_node<B>(cluster_token: &Token, request: &Request<B>) -> Result<(), Problem> {
+    match bearer(request.headers(), request.uri()) {
+        Some(bearer) if cluster_token.matches(&bearer) => Ok(()),
+        bearer => Err(unauthorized(&bearer, "cluster")),
+    }
+}
+
 /// A handler that takes this runs only for callers with the admin token.
 pub struct Admin;
 

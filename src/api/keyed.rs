@@ -11,7 +11,7 @@ use super::timer::Timer;
 use crate::budget::Exhausted;
 use crate::replay::NotStored;
 use crate::replies::{Dismissal, Holder, Outcome, Refusal};
-use crate::server::ResponseFuture;
+use crate::server::{RequestBody, ResponseFuture};
 use crate::web::{Problem, Query};
 
 static TOKEN_HEADER: HeaderName = HeaderName::from_static("esub-token");
@@ -51,18 +51,24 @@ pub fn check(key: &str, token: &[u8], max: usize) -> Result<(), Problem> {
 }
 
 /// HEAD: where the key is held. It registers, displaces and consumes nothing.
-pub fn locate<B>(request: &Request<B>, holder: Holder, mut timer: Timer) -> ResponseFuture {
-    let response = Keyed::of(request, &mut timer).and_then(|Keyed { key, token, query }| {
-        let psub_only = holder == Holder::Either && query.switch("psub")? == Some(true);
-        let holder = if psub_only { Holder::Psub } else { holder };
-        verdict(match timer.app.replies.probe(holder, &key, &token) {
-            Some(true) => Outcome::Delivered,
-            Some(false) => Outcome::InvalidToken,
-            None => Outcome::UnknownKey,
-        })?;
-        Ok(found_at(&timer.app.node.url, request))
-    });
-    timer.answer(response.unwrap_or_else(Problem::plain))
+pub fn locate(request: Request<RequestBody>, holder: Holder, mut timer: Timer) -> ResponseFuture {
+    Box::pin(async move {
+        let node = find(&request, holder, &mut timer).await;
+        timer.stop(node.map_or_else(Problem::plain, |node| found_at(&node, &request)))
+    })
+}
+
+async fn find(request: &Request<RequestBody>, holder: Holder, timer: &mut Timer) -> Result<String, Problem> {
+    let Keyed { key, token, query } = Keyed::of(request, timer)?;
+    let psub_only = holder == Holder::Either && query.switch("psub")? == Some(true);
+    let (app, holder) = (&timer.app, if psub_only { Holder::Psub } else { holder });
+    let found = match (&app.cluster, app.replies.probe(holder, &key, &token)) {
+        (Some(cluster), _) => cluster.locate(holder, &key, &token).await,
+        (None, Some(true)) => Ok(app.node.url.clone()),
+        (None, Some(false)) => Err(Outcome::InvalidToken),
+        (None, None) => Err(Outcome::UnknownKey),
+    };
+    found.or_else(|miss| verdict(miss).map(|()| app.node.url.clone()))
 }
 
 pub fn found_at<B>(node_url: &str, request: &Request<B>) -> Response {
@@ -78,6 +84,9 @@ pub fn verdict(outcome: Outcome) -> Result<(), Problem> {
             (StatusCode::NOT_FOUND, "no_listeners", "No listeners remain")
         }
         Outcome::InvalidToken => (StatusCode::FORBIDDEN, "invalid_token", "Invalid token"),
+        Outcome::Unreachable => {
+            return Err(super::cluster::down("Cannot reach Redis or the node that holds the key"));
+        }
         Outcome::Busy => return Err(Exhausted.into()),
         Outcome::ShuttingDown => return Err(Problem::shutting_down()),
     };
@@ -101,7 +110,8 @@ impl From<Dismissal> for Problem {
             Dismissal::Replaced => {
                 Self::new(StatusCode::CONFLICT, "replaced", "Replaced by a newer sub")
             }
-            Dismissal::ShuttingDown => Self::shutting_down(),
+            Dismissal::Refused => Refusal::TokenMismatch.into(),
+Dismissal::ShuttingDown => Self::shutting_down(),
         }
     }
 }

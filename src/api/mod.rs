@@ -4,6 +4,7 @@
 //! their first segment. All others go through axum's router.
 
 mod access;
+mod cluster;
 mod cors;
 mod keyed;
 mod labels;
@@ -52,7 +53,7 @@ impl Api {
     pub fn new(app: Arc<App>) -> Self {
         let routes = Routes::with_openapi(Unrouted::openapi())
             .merge(status::routes())
-            .merge(queues::routes());
+            .merge(queues::routes()).merge(cluster::routes());
         let (router, document) = routes.split_for_parts();
         let router = router
             .fallback(async |uri: http::Uri| {
@@ -79,22 +80,24 @@ impl Api {
             _ => self.labels.of(request.uri().path()).unwrap_or(family.name()),
         };
         let timer = Timer::start(&self.app, route, request.method());
-        if let Err(problem) =
-            access::admit(&self.app.config.access, &request, family.is_esub_data())
-        {
+        let admitted = match &self.app.config.cluster.cluster_token {
+            Some(token) if family == Family::Cluster => access::admit_node(token, &request),
+            _ => access::admit(&self.app.config.access, &request, family.is_esub_data()),
+        };
+        if let Err(problem) = admitted {
             return timer.answer(refuse(family, problem));
         }
         match (family, request.method()) {
             (Family::Sub, &Method::GET) => sub::wait(request, timer),
             (Family::Rep, &Method::POST) => rep::reply(request, timer),
-            (Family::Psub, &Method::GET) => psub::join(&request, timer),
+            (Family::Psub, &Method::GET) => psub::join(request, timer),
             (Family::Prep, &Method::GET) => prep::open(&request, timer),
             (Family::Rsub, &Method::GET) => rsub::read(request, timer),
             (Family::Rsub, &Method::DELETE) => rsub::delete(request, timer),
             (Family::Rsub, &Method::HEAD) => rsub::locate(request, timer),
-            (Family::Sub, &Method::HEAD) => keyed::locate(&request, Holder::Sub, timer),
-            (Family::Rep, &Method::HEAD) => keyed::locate(&request, Holder::Either, timer),
-            (Family::Psub, &Method::HEAD) => keyed::locate(&request, Holder::Psub, timer),
+            (Family::Sub, &Method::HEAD) => keyed::locate(request, Holder::Sub, timer),
+            (Family::Rep, &Method::HEAD) => keyed::locate(request, Holder::Either, timer),
+            (Family::Psub, &Method::HEAD) => keyed::locate(request, Holder::Psub, timer),
             (Family::Sub | Family::Psub, _) => timer.answer(wrong_method("GET,HEAD")),
             (Family::Rep, _) => timer.answer(wrong_method("POST,HEAD")),
             (Family::Rsub, _) => timer.answer(wrong_method("GET,HEAD,DELETE")),
@@ -140,8 +143,8 @@ enum Family {
     Health,
     /// The other routes that esub has.
     Status,
-    Other,
-}
+    /// Need the cluster token, and no other.
+    Cluster, Other, }
 
 impl Family {
     fn name(self) -> &'static str {
@@ -168,13 +171,14 @@ fn family(path: &str) -> Family {
         ("prep", "") => Family::Prep,
         ("ping" | "ready", "") => Family::Health,
         ("info" | "keys" | "metrics", "") => Family::Status,
-        _ => Family::Other,
+        ("members" | "join" | "announce" | "peer", "") => Family::Cluster,
+_ => Family::Other,
     }
 }
 
 /// esub's routes fail in plain text, ours in JSON.
 fn refuse(family: Family, problem: Problem) -> Response {
-    if family == Family::Other { problem.into_response() } else { problem.plain() }
+    if matches!(family, Family::Cluster | Family::Other) { problem.into_response() } else { problem.plain() }
 }
 
 fn wrong_method(allowed: &'static str) -> Response {

@@ -10,6 +10,7 @@ use axum::response::Response;
 use bytes::Bytes;
 use http::Request;
 use tokio::time::{Sleep, sleep};
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::{debug, trace};
 
 use super::keyed::Keyed;
@@ -19,7 +20,7 @@ use crate::budget::SMALL;
 use crate::metrics::{Event, Labels, Tally};
 use crate::payload::Payload;
 use crate::replies::{Departure, Dismissal, Fault, Liveness, Membership, Status, Terms};
-use crate::server::ResponseFuture;
+use crate::server::{RequestBody, ResponseFuture};
 use crate::web::Problem;
 use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits};
 
@@ -46,12 +47,14 @@ const REPLACED: CloseCode = CloseCode::Library(4409);
         (status = "default", description = "The cause", body = String),
     ),
 )]
-pub fn join<B>(request: &Request<B>, mut timer: Timer) -> ResponseFuture {
-    let response = upgrade(request, &mut timer);
-    timer.answer(response.unwrap_or_else(Problem::plain))
+pub fn join(request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture {
+    Box::pin(async move {
+        let response = upgrade(&request, &mut timer).await;
+        timer.stop(response.unwrap_or_else(Problem::plain))
+    })
 }
 
-fn upgrade<B>(request: &Request<B>, timer: &mut Timer) -> Result<Response, Problem> {
+async fn upgrade(request: &Request<RequestBody>, timer: &mut Timer) -> Result<Response, Problem> {
     let Keyed { key, token, query } = Keyed::of(request, timer)?;
     let app = Arc::clone(&timer.app);
     let shared = query.switch("shared")? == Some(true);
@@ -63,9 +66,14 @@ fn upgrade<B>(request: &Request<B>, timer: &mut Timer) -> Result<Response, Probl
     // Joined before the 101, so that a reply sent right after it finds the member.
     let terms = Terms { key: &key, token: &token, shared, sends_receipts, replay };
     let mut membership = app.replies.join(terms)?;
-    if let Some(feed) = membership.feed.take() {
-        app.replay.catch_up(feed);
+    if let Some(cluster) = &app.cluster {
+        cluster.admit(terms).await?;
     }
+    let watching = (replay && app.cluster.is_some()).then(CancellationToken::new);
+    if let Some(feed) = membership.feed.take() {
+        app.replay.catch_up(feed, watching.clone());
+    }
+    let _watching = watching.map(CancellationToken::drop_guard);
     let labels = Labels { event: Event::SubReply, method: "", success: true, ..timer.labels };
     let limits = SocketLimits {
         read_buffer: READ_BUFFER,
@@ -84,9 +92,7 @@ fn upgrade<B>(request: &Request<B>, timer: &mut Timer) -> Result<Response, Probl
             liveness,
             alarm,
             labels,
-            always_binary,
-            blocked,
-        }))
+            always_binary, blocked, _watching }))
     }))
 }
 
@@ -100,7 +106,8 @@ struct Member {
     always_binary: bool,
     /// The socket did not take all of the last write.
     blocked: bool,
-}
+    /// Ends the watch for missed replies.
+    _watching: Option<DropGuard>, }
 
 #[derive(Debug)]
 enum End {
@@ -227,7 +234,7 @@ impl Member {
             }
             End::Dismissed(dismissal) => {
                 let (code, reason) = match dismissal {
-                    Dismissal::Replaced => (REPLACED, "Replaced by a newer psub"),
+                    Dismissal::Replaced | Dismissal::Refused => (REPLACED, "Replaced by a newer psub"),
                     Dismissal::ShuttingDown => (CloseCode::Away, "Shutting down"),
                 };
                 let late = |received| hear(&mut liveness, &received, Instant::now());

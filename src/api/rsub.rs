@@ -102,7 +102,7 @@ pub fn locate(request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture
                 let found = ([(SEQ, seq)], keyed::found_at(&timer.app.node.url, &request));
                 timer.stop(found.into_response())
             }
-            Ok(None) => keyed::locate(&request, Holder::Sub, timer).await,
+            Ok(None) => keyed::locate(request, Holder::Sub, timer).await,
             Err(problem) => timer.stop(Problem::plain(problem)),
         }
     })

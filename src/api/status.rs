@@ -1,6 +1,7 @@
 //! Routes that describe the server.
 
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use axum::Json;
@@ -64,19 +65,35 @@ async fn info(State(app): State<Arc<App>>) -> Json<Info> {
     Json(Info { name: app.node.name.clone(), ip, port, version: env!("CARGO_PKG_VERSION") })
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum Keys {
+    #[schema(value_type = Vec<String>)]
+    Here(Vec<Arc<str>>),
+    #[schema(value_type = BTreeMap<String, Vec<String>>)]
+    ByNode(BTreeMap<SocketAddr, BTreeSet<Arc<str>>>),
+}
+
 /// The keys that subs and psubs hold (admin)
 #[utoipa::path(get, path = "/keys", tag = "replies", responses(
-    (status = 200, description = "The keys, sorted", body = Vec<String>),
+    (status = 200, description = "The keys, sorted; in a cluster, under the address of each node", body = Keys),
     (status = 204, description = "No key is held"),
 ))]
 async fn keys(admin: Result<Admin, Problem>, State(app): State<Arc<App>>) -> Response {
     if let Err(problem) = admin {
         return problem.plain();
     }
+    if let Some(cluster) = &app.cluster {
+        return match cluster.keys().await {
+            Ok(keys) if keys.is_empty() => StatusCode::NO_CONTENT.into_response(),
+            Ok(keys) => Json(Keys::ByNode(keys)).into_response(),
+            Err(cause) => super::cluster::down(cause).plain(),
+        };
+    }
     // A million keys take long enough to sort that other requests should not wait for it.
     let listing = tokio::task::spawn_blocking(move || match app.replies.keys() {
         keys if keys.is_empty() => StatusCode::NO_CONTENT.into_response(),
-        keys => Json(keys.iter().map(|key| &**key).collect::<Vec<_>>()).into_response(),
+        keys => Json(Keys::Here(keys)).into_response(),
     });
     listing.await.unwrap_or_else(|_| Problem::shutting_down().plain())
 }

@@ -12,6 +12,7 @@ use crate::api::Api;
 use crate::app::App;
 use crate::config::Config;
 use crate::metrics::statsd::Statsd;
+use crate::node::Node;
 use crate::server::{self, Endpoint, Server};
 
 pub fn run(config: Config) -> Result<(), String> {
@@ -48,7 +49,9 @@ async fn serve(config: Config) -> Result<(), String> {
         warn!("anyone who can reach {address} may use it: set ESUB_API_TOKEN or ESUB_BIND");
     }
 
-    let app = App::start(config, address).await?;
+    let certificate = config.tls_cert.as_deref().map_or(Ok(None), server::tls::identity)?;
+    let node = Node::new(&config, address, certificate);
+    let app = App::start(config, node).await?;
     let server = Server::new(&app.config, app.stop.clone());
     server.serve(listener, Endpoint::new(Arc::new(Api::new(Arc::clone(&app))), tls));
     let statsd = app.config.metrics.statsd.then(|| tokio::spawn(report(Arc::clone(&app))));

@@ -1,5 +1,6 @@
 //! Every setting with its default. Each is a flag and an environment variable.
 
+pub mod cluster;
 pub mod push;
 pub mod queues;
 pub mod redis;
@@ -49,7 +50,9 @@ pub struct Config {
     #[command(flatten)]
     pub store: queues::StoreSettings,
     #[command(flatten)]
-    pub redis: redis::RedisSettings,
+    pub cluster: cluster::ClusterSettings,
+#[command(flatten)]
+pub redis: redis::RedisSettings,
     #[command(flatten)]
     pub push: push::PushSettings,
     #[command(flatten)]
@@ -204,6 +207,9 @@ impl Config {
     pub fn check(&self) -> Result<(), String> {
         if self.tls_cert.is_some() != self.tls_key.is_some() {
             return Err("ESUB_TLS_CERT and ESUB_TLS_KEY go together: set both or neither".into());
+        }
+        if self.redis.url.is_some() && self.cluster.cluster_token.is_none() {
+            return Err("ESUB_CLUSTER needs ESUB_CLUSTER_TOKEN, the same on every node".into());
         }
         if self.limits.max_body > self.limits.max_buffered {
             return Err("ESUB_MAX_BUFFERED must be at least ESUB_MAX_BODY".into());

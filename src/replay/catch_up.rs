@@ -19,17 +19,25 @@ const READ_BYTES: usize = 1024 * 1024;
 const RETRY: Duration = Duration::from_secs(1);
 
 impl Replay {
-    pub fn catch_up(self: &Arc<Self>, mut feed: Feed) {
+    /// Until `watching` is cancelled, replies that are stored later follow too. Another node can
+    /// store one that it found no psub for just before this one joined.
+    pub fn catch_up(self: &Arc<Self>, mut feed: Feed, watching: Option<CancellationToken>) {
         let replay = Arc::clone(self);
         self.catch_ups.spawn(async move {
-            while let Err(error) = replay.replay_missed(&mut feed).await {
-                warn!(%error, "cannot replay to a psub");
-                // Live replies go on without the store.
-                feed.resume();
-                if feed.has_ended() {
+            let key = Arc::clone(feed.key());
+            let mut stored = replay.queues.store().signals().watch(&key);
+            while !feed.has_ended() {
+                if let Err(error) = replay.replay_missed(&mut feed).await {
+                    warn!(%error, "cannot replay to a psub");
+                    // Live replies go on without the store.
+                    feed.resume();
+                    tokio::time::sleep(RETRY).await;
+                    continue;
+                }
+                let Some(watching) = &watching else { return };
+                if watching.run_until_cancelled(stored.changed()).await.is_none() {
                     return;
                 }
-                tokio::time::sleep(RETRY).await;
             }
         });
     }

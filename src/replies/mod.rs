@@ -8,12 +8,13 @@ mod pools;
 mod reply;
 mod waiters;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::budget::Budget;
 use crate::config::ReplySettings;
 use crate::metrics::Sample;
+use crate::token::Token;
 pub use liveness::{Fault, Liveness};
 pub use pool::{Departure, Parcel, Status};
 use pools::Pools;
@@ -29,6 +30,20 @@ pub struct Replies {
     closed: AtomicBool,
     pub open_preps: AtomicUsize,
     dropped_members: [AtomicU64; 3],
+}
+
+/// Told of a key after its holders have changed. It may run under a shard's lock.
+#[derive(Default)]
+struct OnChange(OnceLock<Box<Observer>>);
+
+type Observer = dyn Fn(&Arc<str>) + Send + Sync;
+
+impl OnChange {
+    fn tell(&self, key: &Arc<str>) {
+        if let Some(observer) = self.0.get() {
+            observer(key);
+        }
+    }
 }
 
 /// Which kinds of holder a look-up considers, in the order sub, psub.
@@ -122,7 +137,7 @@ impl Replies {
     }
 
     pub fn samples(&self) -> Vec<Sample> {
-        let Pools { members, redirected, stranded, .. } = &*self.pools;
+        let Pools { members, redirected, .. } = &*self.pools;
         let mut samples = vec![
             Sample::gauge("sub.waiting", "Subs waiting", self.waiters.count() as f64)
                 .in_prometheus("sub_connected"),
@@ -134,11 +149,7 @@ impl Replies {
                 "Replies moved to another pool member",
                 redirected.load(Relaxed),
             ),
-            Sample::counter(
-                "psub.stranded",
-                "Accepted replies that were unconfirmed when a pool's last member left",
-                stranded.load(Relaxed),
-            ),
+            
         ];
         let faults =
             [(Fault::NoReceipt, "receipt"), (Fault::Silent, "silent"), (Fault::Slow, "slow")];
@@ -148,5 +159,55 @@ impl Replies {
                 .label("reason", reason)
         }));
         samples
+    }
+}
+
+/// What a cluster needs to know, and to do on behalf of other nodes.
+impl Replies {
+    /// Names who is told when a sub comes or goes, and when a psub goes.
+    pub fn on_change(&self, observer: impl Fn(&Arc<str>, Holder) + Clone + Send + Sync + 'static) {
+        for (hook, holder) in [(&self.waiters.on_change, Holder::Sub), (&self.pools.on_change, Holder::Psub)] {
+            let observer = observer.clone();
+            hook.0.get_or_init(|| Box::new(move |key| observer(key, holder)));
+        }
+    }
+
+    /// Subs and psubs.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.waiters.count(), self.pools.members.load(Relaxed))
+    }
+
+    /// Each key, and whether it is a pool's.
+    pub fn held_keys(&self) -> Vec<(Arc<str>, bool)> {
+        let subs = self.waiters.keys().map(|key| (key, false));
+        subs.chain(self.pools.keys().map(|(key, _)| (key, true))).collect()
+    }
+
+    pub fn has_sub(&self, key: &str) -> bool {
+        self.waiters.probe(key, b"").is_some()
+    }
+
+    pub fn sub_token(&self, key: &str) -> Option<Token> {
+        self.waiters.token(key)
+    }
+
+    pub fn yield_sub(&self, key: &str, token: &[u8]) -> Option<Result<(), Refusal>> {
+        self.waiters.yield_to(key, token)
+    }
+
+    pub fn dismiss_sub(&self, key: &str, token: &[u8], why: Dismissal) {
+        self.waiters.dismiss(key, token, why);
+    }
+
+    pub fn pool_members(&self, key: &str) -> usize {
+        self.pools.members_of(key)
+    }
+
+    pub fn is_pool_full(&self, key: &str) -> bool {
+        self.pools.is_full(key)
+    }
+
+    pub fn admit_elsewhere(&self, key: &str, token: &[u8], shared: bool) -> Option<Result<(), Refusal>> {
+        self.pools.admit_elsewhere(key, token, shared)
     }
 }

@@ -10,7 +10,7 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
 use super::pool::{MemberId, Parcel, Pool, Window};
-use super::{Address, Delivery, Departure, Dismissal, Outcome, Refusal, Reply, Status};
+use super::{Address, Delivery, Departure, Dismissal, OnChange, Outcome, Refusal, Reply, Status};
 use crate::budget::{Budget, Charge};
 use crate::token::Token;
 
@@ -27,11 +27,11 @@ pub struct Pools {
     closed: AtomicBool,
     pub members: AtomicUsize,
     pub redirected: AtomicU64,
-    /// Replies that had been answered with 200 when their last member left.
-    pub stranded: AtomicU64,
+    
     /// Takes the replies that a pool's end has left over, oldest first. It runs under a shard's
     /// lock, so that no later pool on the key can start before it has them.
     pub on_stranded: OnceLock<Rescue>,
+pub on_change: OnChange,
 }
 
 /// A key and the terms on which its pool holds it.
@@ -48,6 +48,16 @@ impl Held {
         let result = change(pool);
         charge.set(pool.uncharged_bytes() / CHARGE_STEP * CHARGE_STEP);
         result
+    }
+
+    /// Whether a newcomer that may have the key is on the same terms.
+    fn admits(&self, token: &[u8], shared: bool) -> Result<bool, Refusal> {
+        match (self.token.matches(token), self.shared == shared) {
+            (true, true) => Ok(true),
+            (true, false) => Err(Refusal::SharingMismatch),
+            (false, true) if !shared && self.token.is_empty() => Ok(false),
+            (false, _) => Err(Refusal::TokenMismatch),
+        }
     }
 
     fn members(&self) -> usize {
@@ -74,8 +84,8 @@ impl Pools {
             closed: AtomicBool::new(false),
             members: AtomicUsize::new(0),
             redirected: AtomicU64::new(0),
-            stranded: AtomicU64::new(0),
-            on_stranded: OnceLock::new(),
+            
+            on_stranded: OnceLock::new(), on_change: OnChange::default(),
         }
     }
 
@@ -91,13 +101,9 @@ impl Pools {
         };
         let (kept, ousted) = match current {
             None => (None, None),
-            Some(held) => match (held.token.matches(terms.token), held.shared == terms.shared) {
-                (true, true) => (Some(held), None),
-                (true, false) => return Err(Refusal::SharingMismatch),
-                // The newcomer gets a pool of its own: what was sent with no token is not for it.
-                (false, true) if !held.shared && held.token.is_empty() => (None, Some(held)),
-                (false, _) => return Err(Refusal::TokenMismatch),
-            },
+            Some(held) if held.admits(terms.token, terms.shared)? => (Some(held), None),
+            // The newcomer gets a pool of its own: what was sent with no token is not for it.
+            Some(held) => (None, Some(held)),
         };
         let held = kept.unwrap_or_else(|| {
             Arc::new(Held {
@@ -160,6 +166,24 @@ impl Pools {
         self.by_key.get(key).map(|held| held.token.matches(token))
     }
 
+    /// Judges a newcomer on another node, if the key is held, and makes way for an unshared one.
+    pub fn admit_elsewhere(&self, key: &str, token: &[u8], shared: bool) -> Option<Result<(), Refusal>> {
+        let held = self.by_key.get(key).map(|held| Arc::clone(&held))?;
+        let verdict = held.admits(token, shared).map(drop);
+        if verdict.is_ok() && !shared {
+            self.dismiss(&held, Dismissal::Replaced);
+        }
+        Some(verdict)
+    }
+
+    pub fn members_of(&self, key: &str) -> usize {
+        self.by_key.get(key).map_or(0, |held| held.members())
+    }
+
+    pub fn is_full(&self, key: &str) -> bool {
+        self.by_key.get(key).is_some_and(|held| !held.update(|pool| pool.has_room()))
+    }
+
     /// Each key with its number of members.
     pub fn keys(&self) -> impl Iterator<Item = (Arc<str>, usize)> {
         self.by_key.iter().map(|held| (Arc::clone(&held.key), held.members()))
@@ -181,7 +205,8 @@ impl Pools {
     fn shrink(&self, held: &Arc<Held>, change: impl FnOnce(&mut Pool) -> VecDeque<Parcel>) {
         let (mut stranded, redirected) = held.update(|pool| (change(pool), pool.take_redirected()));
         self.redirected.fetch_add(redirected, Relaxed);
-        let entry = self.by_key.entry(Arc::clone(&held.key));
+        self.on_change.tell(&held.key);
+let entry = self.by_key.entry(Arc::clone(&held.key));
         // A new pool may hold the key by now.
         if let Entry::Occupied(current) = &entry
             && current.get().token.matches(held.token.expose())
@@ -190,7 +215,7 @@ impl Pools {
         }
         let to = Address { key: &held.key, token: held.token.expose(), psub_only: true };
         for mut parcel in stranded {
-            self.stranded.fetch_add(parcel.replier.is_none().into(), Relaxed);
+            
             if self.closed.load(Relaxed) && parcel.replier.is_some() {
                 parcel.answer(Outcome::ShuttingDown);
             } else if let Some(rescue) = self.on_stranded.get().filter(|_| !parcel.replayed) {

@@ -47,6 +47,8 @@ pub enum Outcome {
     Stranded,
     /// The memory budget is used up. Trying again can help.
     Busy,
+    /// Redis or the holder's node is out of reach. Trying again can help.
+    Unreachable,
     ShuttingDown,
 }
 
@@ -85,9 +87,10 @@ pub enum Refusal {
     ShuttingDown,
 }
 
-/// Why the server ends a sub or psub that did nothing wrong.
+/// Why the server ends a sub or psub that has not failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Dismissal {
-    Replaced,
+pub enum Dismissal { Replaced,
+    /// Another node turned out to hold the key, with another token.
+    Refused,
     ShuttingDown,
 }

@@ -8,7 +8,7 @@ use dashmap::{DashMap, Entry};
 use foldhash::fast::RandomState;
 use tokio::sync::oneshot;
 
-use super::{Address, Dismissal, Outcome, Refusal, Reply};
+use super::{Address, Dismissal, OnChange, Outcome, Refusal, Reply};
 use crate::token::Token;
 
 #[derive(Default)]
@@ -17,12 +17,18 @@ pub struct Waiters {
     by_key: DashMap<Arc<str>, Waiter, RandomState>,
     next_id: AtomicU64,
     closed: AtomicBool,
-}
+    pub on_change: OnChange, }
 
 struct Waiter {
     id: u64,
     token: Token,
     wake: oneshot::Sender<Result<Reply, Dismissal>>,
+}
+
+impl Waiter {
+    fn yields_to(&self, token: &[u8]) -> bool {
+        self.token.is_empty() || self.token.matches(token)
+    }
 }
 
 impl Waiters {
@@ -39,31 +45,56 @@ impl Waiters {
         match entry {
             Entry::Vacant(vacant) => drop(vacant.insert(waiter)),
             Entry::Occupied(mut held) => {
-                let holder = &held.get().token;
-                if !holder.is_empty() && !holder.matches(token) {
+                if !held.get().yields_to(token) {
                     return Err(Refusal::TokenMismatch);
                 }
                 drop(held.insert(waiter).wake.send(Err(Dismissal::Replaced)));
             }
         }
-        Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
+        self.on_change.tell(&key);
+Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
     }
 
     /// Gives the reply back when no sub is there to take it.
     pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Outcome, Reply> {
-        let mut held = false;
-        let removed = self.by_key.remove_if(to.key, |_, waiter| {
-            held = true;
-            waiter.token.matches(to.token)
-        });
-        match removed {
-            Some((_, waiter)) => match waiter.wake.send(Ok(reply)) {
+        match self.remove_if(to.key, |waiter| waiter.token.matches(to.token)) {
+            Some(Ok(waiter)) => match waiter.wake.send(Ok(reply)) {
                 Err(Ok(reply)) => Err(reply),
                 _ => Ok(Outcome::Delivered),
             },
-            None if held => Ok(Outcome::InvalidToken),
+            Some(Err(_)) => Ok(Outcome::InvalidToken),
             None => Err(reply),
         }
+    }
+
+    /// Gives the key, if it is held, to a newcomer on another node.
+    pub fn yield_to(&self, key: &str, token: &[u8]) -> Option<Result<(), Refusal>> {
+        let removed = self.remove_if(key, |waiter| waiter.yields_to(token))?;
+        Some(removed.map(|waiter| drop(waiter.wake.send(Err(Dismissal::Replaced)))))
+    }
+
+    pub fn dismiss(&self, key: &str, token: &[u8], why: Dismissal) {
+        if let Some(Ok(waiter)) = self.remove_if(key, |waiter| waiter.token.matches(token)) {
+            drop(waiter.wake.send(Err(why)));
+        }
+    }
+
+    /// `None` if the key is free.
+    fn remove_if(&self, key: &str, may: impl FnOnce(&Waiter) -> bool) -> Option<Result<Waiter, Refusal>> {
+        let mut held = false;
+        let removed = self.by_key.remove_if(key, |_, waiter| {
+            held = true;
+            may(waiter)
+        });
+        let removed = removed.map(|(key, waiter)| {
+            self.on_change.tell(&key);
+            waiter
+        });
+        held.then(|| removed.ok_or(Refusal::TokenMismatch))
+    }
+
+    pub fn token(&self, key: &str) -> Option<Token> {
+        self.by_key.get(key).map(|waiter| waiter.token.clone())
     }
 
     /// Whether `token` opens the key, if it is held.
@@ -82,7 +113,10 @@ impl Waiters {
     /// Dropping a waiter's sender is what tells it.
     pub fn close(&self) {
         self.closed.store(true, Ordering::Relaxed);
-        self.by_key.clear();
+        self.by_key.retain(|key, _| {
+self.on_change.tell(key);
+false
+});
     }
 }
 
@@ -121,7 +155,7 @@ impl Drop for Subscription {
     fn drop(&mut self) {
         if self.registered {
             // A newcomer may have taken the key over; its entry must outlive us.
-            self.waiters.by_key.remove_if(&self.key, |_, waiter| waiter.id == self.id);
+            self.waiters.remove_if(&self.key, |waiter| waiter.id == self.id);
         }
     }
 }

@@ -3,10 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use rustls::ServerConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::{Error, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use sha2::{Digest, Sha256};
 use tokio_rustls::TlsAcceptor;
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds")]
@@ -15,10 +18,7 @@ pub fn provider() -> Arc<CryptoProvider> {
 }
 
 pub fn acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor, String> {
-    let chain = CertificateDer::pem_file_iter(cert)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-        .and_then(|chain| if chain.is_empty() { Err(Error::NoItemsFound) } else { Ok(chain) })
-        .map_err(|error| format!("ESUB_TLS_CERT: no PEM certificate in {cert:?}: {error}"))?;
+    let chain = chain(cert)?;
     let key = PrivateKeyDer::from_pem_file(key)
         .map_err(|error| format!("ESUB_TLS_KEY: no PEM private key in {key:?}: {error}"))?;
     let mut config = ServerConfig::builder_with_provider(provider())
@@ -29,4 +29,20 @@ pub fn acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor, String> {
         })?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
     Ok(TlsAcceptor::from(Arc::new(config)))
+}
+
+/// The [`fingerprint`] of the certificate that a server with this file presents.
+pub fn identity(cert: &Path) -> Result<Option<String>, String> {
+    Ok(chain(cert)?.first().map(fingerprint))
+}
+
+pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
+    BASE64_STANDARD.encode(Sha256::digest(certificate))
+}
+
+fn chain(cert: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    CertificateDer::pem_file_iter(cert)
+        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+        .and_then(|chain| if chain.is_empty() { Err(Error::NoItemsFound) } else { Ok(chain) })
+        .map_err(|error| format!("ESUB_TLS_CERT: no PEM certificate in {cert:?}: {error}"))
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod cli;
+mod cluster;
 mod connections;
 mod limits;
 mod metrics;
