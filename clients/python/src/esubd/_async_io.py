@@ -1,0 +1,166 @@
+"""The core's I/O, from asyncio."""
+
+import asyncio
+import contextvars
+import inspect
+import time
+from collections.abc import Callable, Collection, Coroutine, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import httpx
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.protocol import State
+
+from . import _io
+from ._models import Job
+from ._requests import Response
+from ._settings import Settings
+from ._threads import ThreadPool
+
+
+class AsyncIO:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        transport = httpx.AsyncHTTPTransport(**_io.transport_options(settings))
+        self._http = httpx.AsyncClient(transport=transport)
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def lock(self) -> asyncio.Lock:
+        return asyncio.Lock()
+
+    def crew(self) -> _io.Crew:
+        return _Tasks()
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+    async def send(self, address: str, request: httpx.Request) -> Response:
+        try:
+            return _io.answered(address, await self._http.send(request))
+        except httpx.RequestError as cause:
+            raise _io.broken(cause) from None
+
+    async def dial(
+        self, address: str, target: str, headers: Mapping[str, str]
+    ) -> _io.Socket | Response:
+        options = _io.websocket_options(self._settings, address, target, headers)
+        try:
+            return _Socket(address, await connect(**options))
+        except InvalidStatus as refusal:
+            return _io.refused_upgrade(address, refusal)
+        except (OSError, asyncio.TimeoutError, WebSocketException) as cause:
+            raise _io.Broken(cause, sent=False) from None
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+
+class _Socket:
+    def __init__(self, address: str, connection: ClientConnection) -> None:
+        self.address = address
+        self._connection = connection
+        self._pong: asyncio.Future[float] | None = None
+        # It outlives a timeout or a cancellation, so that neither can drop a message.
+        self._reading: asyncio.Task[bytes | None] | None = None
+
+    def is_open(self) -> bool:
+        return self._connection.protocol.state is State.OPEN
+
+    def ending(self) -> tuple[int, str]:
+        return _io.ending(self._connection.protocol)
+
+    async def send(self, text: str) -> None:
+        # Sending on a closing connection would wait until it has closed.
+        if not self.is_open():
+            raise _io.Closed
+        try:
+            await self._connection.send(text)
+        except ConnectionClosed:
+            raise _io.Closed from None
+
+    async def receive(self, timeout: float) -> bytes | None:
+        reading = self._reading = self._reading or asyncio.create_task(self._read())
+        await asyncio.wait([reading], timeout=timeout)
+        if not reading.done():
+            return None
+        self._reading = self._pong = None
+        message = reading.result()
+        if message is None:
+            raise _io.Closed
+        return message
+
+    async def probe(self) -> bool:
+        if self._pong and not self._pong.done():
+            return False
+        with suppress(ConnectionClosed):
+            self._pong = asyncio.ensure_future(await self._connection.ping())
+        return True
+
+    async def close(self, *, abort: bool = False) -> list[bytes]:
+        if abort:
+            self._connection.transport.abort()
+        # The server's close frame is behind its messages, so they must be read meanwhile.
+        closer = asyncio.create_task(self._connection.close())
+        reading, self._reading = self._reading, None
+        # At the program's end, asyncio has cancelled every task before this runs.
+        if reading:
+            await asyncio.wait([reading])
+        first = reading.result() if reading and not reading.cancelled() else None
+        unread = [] if first is None else [first]
+        while (message := await self._read()) is not None:
+            unread.append(message)
+        await closer
+        return unread
+
+    async def _read(self) -> bytes | None:
+        try:
+            return await self._connection.recv(decode=False)
+        except ConnectionClosed:
+            return None
+
+
+class _Tasks:
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[object]] = set()
+        self._threads = ThreadPool()
+
+    def spawn(self, routine: Coroutine[Any, Any, object]) -> _io.Task:
+        task = asyncio.create_task(routine)
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        return task
+
+    def invoke(self, handler: Callable[[Job], object], job: Job) -> _io.Task:
+        return self.spawn(self._handle(handler, job))
+
+    async def wait(self, tasks: Collection[Any], timeout: float) -> None:
+        await asyncio.wait(tasks, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+
+    async def dismiss(self) -> None:
+        self._threads.dismiss()
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+
+    async def _handle(self, handler: Callable[[Job], object], job: Job) -> object:
+        with _contained():
+            if inspect.iscoroutinefunction(handler):
+                return await handler(job)
+            # A plain function may block, and then no lease would be extended.
+            context = contextvars.copy_context()
+            running = self._threads.submit(lambda: context.run(_contained()(handler), job))
+            result = await asyncio.wrap_future(running)
+            return await result if inspect.isawaitable(result) else result
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """asyncio ends its loop on the one, and cannot put the other in a future."""
+    try:
+        yield
+    except (SystemExit, StopIteration) as failure:
+        raise Exception(f"{type(failure).__name__}: {failure}") from failure

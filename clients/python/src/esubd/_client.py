@@ -1,0 +1,178 @@
+"""The blocking shell around the core. `_async_client` is its asyncio twin."""
+
+import functools
+import inspect
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from ssl import SSLContext
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from ._blocking_io import BlockingIO, finish
+from ._commands import Commands
+from ._models import Body, Job
+from ._prep import Sender
+from ._psub import Subscription
+from ._session import Session
+from ._settings import RETRY_FOR, TIMEOUT, resolve
+from ._worker import Flag, Worker
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _blocking(
+    command: Callable[Concatenate[Commands, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["Client", P], T]:
+    @functools.wraps(command, assigned=("__name__", "__doc__"))
+    def method(client: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return finish(command(client._commands, *args, **kwargs))
+
+    return method
+
+
+class Client:
+    """A connection to esubd that threads can share. Times are in seconds.
+
+    `addresses` are `HOST`, `HOST:PORT` or URLs of one cluster's nodes, tried in turn. `api_token`
+    opens the server, and `token` is the default for keys and calls. All three default to the
+    environment. `timeout` bounds an answer beyond the wait that was asked for, and `retry_for`
+    is how long a request is retried before it raises `Unavailable`.
+    """
+
+    def __init__(
+        self,
+        addresses: str | Sequence[str] | None = None,
+        *,
+        api_token: str | None = None,
+        token: str | None = None,
+        timeout: float = TIMEOUT,
+        retry_for: float = RETRY_FOR,
+        ssl: SSLContext | None = None,
+    ) -> None:
+        settings = resolve(addresses, api_token, token, timeout, retry_for, ssl)
+        self._session = Session(settings, BlockingIO(settings))
+        self._commands = Commands(self._session)
+
+    sub = _blocking(Commands.sub)
+    rep = _blocking(Commands.rep)
+    rsub = _blocking(Commands.rsub)
+    forget = _blocking(Commands.forget)
+    push = _blocking(Commands.push)
+    call = _blocking(Commands.call)
+    take = _blocking(Commands.take)
+    ack = _blocking(Commands.ack)
+    nack = _blocking(Commands.nack)
+    extend = _blocking(Commands.extend)
+
+    def psub(
+        self,
+        key: str,
+        *,
+        token: str | None = None,
+        shared: bool = False,
+        confirm: bool | None = None,
+        replay: bool = False,
+    ) -> "Psub":
+        """Every reply on `key`, or with `shared` a pool member's share. It joins at `with`.
+
+        With `confirm`, a message's receipt is sent once the loop asks for the next one. With
+        `replay`, stored replies that were missed come first.
+        """
+        return Psub(Subscription(self._session, key, token, shared, confirm, replay))
+
+    def prep(self, *, confirm: bool | None = None) -> "Prep":
+        """A websocket for sending many replies. With `confirm`, each is answered."""
+        return Prep(Sender(self._session, confirm))
+
+    def work(
+        self,
+        queues: str | Sequence[str],
+        handler: Callable[[Job], Body | None],
+        *,
+        concurrency: int = 1,
+        lease: float = 30,
+        retry_delay: float = 1,
+        label: str | None = None,
+        name: str | None = None,
+        stop: Flag | None = None,
+    ) -> None:
+        """Runs `handler` for each job, in up to `concurrency` threads, and extends their leases.
+
+        What it returns answers a call. What it raises fails the job, which is offered again after
+        `retry_delay`. SIGTERM and Ctrl-C, or else the event `stop`, end the taking of jobs, and
+        this returns when the running ones are settled.
+        """
+        if inspect.iscoroutinefunction(handler):
+            raise TypeError("an async handler needs AsyncClient")
+        worker = Worker(
+            self._session, queues, handler, concurrency, lease, retry_delay, label, name
+        )
+        finish(worker.run(stop))
+
+    def close(self) -> None:
+        """Closes the HTTP connections. Psubs and preps close with their own `with`."""
+        finish(self._session.io.close())
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Psub:
+    """An iterator of replies that reconnects by itself, unless it raises `Replaced`.
+
+    Leaving its `with` passes the messages that arrived but were not read to the other members.
+    """
+
+    def __init__(self, subscription: Subscription) -> None:
+        self._subscription = subscription
+
+    def stop(self) -> None:
+        """Ends the loop, after the messages that the server already counts as delivered.
+
+        Any thread or signal handler may call it.
+        """
+        self._subscription.stop()
+
+    @property
+    def unread(self) -> list[bytes]:
+        """After the `with`: the messages that were not read, and that no other member took."""
+        return list(self._subscription.unread)
+
+    def __enter__(self) -> "Psub":
+        finish(self._subscription.open())
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        finish(self._subscription.close(handled=failure is None))
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self if self._subscription.is_started else self._entered()
+
+    def __next__(self) -> bytes:
+        if (message := finish(self._subscription.next())) is None:
+            raise StopIteration
+        return message
+
+    def _entered(self) -> Iterator[bytes]:
+        with self:
+            yield from self
+
+
+class Prep:
+    """Sends replies in order. Leaving its `with` waits until the server has read them all."""
+
+    def __init__(self, sender: Sender) -> None:
+        self._sender = sender
+
+    def send(self, key: str, body: Body, *, token: str | None = None, psub: bool = False) -> None:
+        """Sends a reply, which must be text. In receipt mode it waits, and raises as `rep` does."""
+        finish(self._sender.send(key, body, token=token, psub=psub))
+
+    def __enter__(self) -> "Prep":
+        finish(self._sender.open())
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        finish(self._sender.close(check=failure is None))

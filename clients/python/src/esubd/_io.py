@@ -1,0 +1,163 @@
+"""All that the core needs from the outside world.
+
+The core is written once, as coroutines over these interfaces. `AsyncClient` supplies them from
+asyncio. `Client` supplies methods that block and never suspend, so its coroutines need no loop.
+"""
+
+import os
+import socket
+import ssl
+from collections.abc import Callable, Collection, Coroutine, Mapping
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Protocol
+
+import httpx
+from websockets.exceptions import InvalidStatus
+from websockets.protocol import Protocol as WebsocketProtocol
+
+from ._models import Job
+from ._requests import Response
+from ._settings import Settings
+
+CONNECT_TIMEOUT = 5.0
+#: The close code of a connection that ended with no close frame.
+LOST = 1006
+
+
+class Broken(Exception):
+    """A connection failed. `sent` is whether the server may have had the request."""
+
+    def __init__(self, cause: BaseException, *, sent: bool) -> None:
+        super().__init__(_describe(cause))
+        self.sent = sent
+
+
+class Closed(Exception):
+    """A websocket has ended."""
+
+
+class Socket(Protocol):
+    address: str
+
+    def is_open(self) -> bool: ...
+
+    def ending(self) -> tuple[int, str]:
+        """The code and reason of the server's close frame."""
+
+    async def send(self, text: str) -> None: ...
+
+    async def receive(self, timeout: float) -> bytes | None:
+        """None after `timeout`. Raises `Closed` only once all that arrived has been read."""
+
+    async def probe(self) -> bool:
+        """Pings, and tells whether a pong or a message has come since the probe before."""
+
+    async def close(self, *, abort: bool = False) -> list[bytes]:
+        """Reads on to the server's close frame, and returns every message not yet received."""
+
+
+class Task(Protocol):
+    def done(self) -> bool: ...
+
+    def result(self) -> object: ...
+
+    def cancel(self) -> bool: ...
+
+
+class Crew(Protocol):
+    """Runs a worker's jobs side by side."""
+
+    def spawn(self, routine: Coroutine[Any, Any, None]) -> Task: ...
+
+    def invoke(self, handler: Callable[[Job], object], job: Job) -> Task: ...
+
+    async def wait(self, tasks: Collection[Any], timeout: float) -> None:
+        """Until one of them is done."""
+
+    async def dismiss(self) -> None:
+        """Cancels what can be cancelled, and abandons the rest."""
+
+
+class IO(Protocol):
+    def now(self) -> float: ...
+
+    def lock(self) -> AbstractAsyncContextManager[Any]: ...
+
+    def crew(self) -> Crew: ...
+
+    async def sleep(self, seconds: float) -> None: ...
+
+    async def send(self, address: str, request: httpx.Request) -> Response: ...
+
+    async def dial(
+        self, address: str, target: str, headers: Mapping[str, str]
+    ) -> Socket | Response:
+        """The response is that of a refused upgrade."""
+
+    async def close(self) -> None: ...
+
+
+def transport_options(settings: Settings) -> dict[str, Any]:
+    # A sub can wait for ever, and only TCP keepalive notices that its server's host has gone.
+    options = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)]
+    for name, value in ("TCP_KEEPIDLE", 30), ("TCP_KEEPINTVL", 10), ("TCP_KEEPCNT", 3):
+        if hasattr(socket, name):
+            options.append((socket.IPPROTO_TCP, getattr(socket, name), value))
+    # With a bound, waiting subs would take every connection and starve their own replies.
+    limits = httpx.Limits(max_connections=None, max_keepalive_connections=64)
+    return {"verify": settings.ssl, "limits": limits, "socket_options": options}
+
+
+def websocket_options(
+    settings: Settings, address: str, target: str, headers: Mapping[str, str]
+) -> dict[str, Any]:
+    return {
+        "uri": f"ws{address.removeprefix('http')}{target}",
+        "additional_headers": headers,
+        "ssl": settings.ssl if address.startswith("https:") else None,
+        "proxy": None,
+        "compression": None,
+        "open_timeout": min(CONNECT_TIMEOUT, settings.timeout),
+        "close_timeout": settings.timeout,
+        # The server bounds a message's size.
+        "max_size": None,
+        "max_queue": 64,
+        # With the queue full no pong is read or sent. These pings keep the server from calling
+        # that silence, and `Socket.probe` replaces the timeout, which would misfire.
+        "ping_interval": 10,
+        "ping_timeout": None,
+    }
+
+
+def broken(cause: httpx.RequestError) -> Broken:
+    return Broken(cause, sent=not isinstance(cause, httpx.ConnectError | httpx.ConnectTimeout))
+
+
+def answered(address: str, response: httpx.Response) -> Response:
+    return Response(address, response.status_code, response.headers, response.content)
+
+
+def refused_upgrade(address: str, refusal: InvalidStatus) -> Response:
+    response = refusal.response
+    headers = {name.lower(): value for name, value in response.headers.raw_items()}
+    return Response(address, response.status_code, headers, bytes(response.body or b""))
+
+
+def ending(protocol: WebsocketProtocol) -> tuple[int, str]:
+    frame = protocol.close_rcvd
+    return (frame.code, frame.reason) if frame else (LOST, "Connection lost")
+
+
+def _describe(cause: BaseException) -> str:
+    """The operating system's words where there are any; libraries wrap them in vaguer ones."""
+    if isinstance(cause, httpx.TimeoutException | TimeoutError):
+        return "timed out"
+    inner: BaseException | None = cause
+    while inner is not None:
+        if isinstance(inner, ssl.SSLError | socket.gaierror):
+            return str(inner)
+        if isinstance(inner, OSError) and inner.errno:
+            return os.strerror(inner.errno)
+        group = getattr(inner, "exceptions", None)
+        inner = group[0] if group else inner.__cause__ or inner.__context__
+    return str(cause) or type(cause).__name__

@@ -1,0 +1,169 @@
+"""Getting a request to one of the servers."""
+
+import logging
+import math
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import httpx
+
+from ._errors import Error, Unavailable, error
+from ._io import CONNECT_TIMEOUT, IO, Broken, Socket
+from ._requests import Request, Response
+from ._retry import Retry
+from ._settings import Settings
+
+T = TypeVar("T")
+
+log = logging.getLogger("esubd")
+
+#: Seconds between looks at a stop flag. A flag is all that a signal handler can safely set.
+TICK = 0.1
+#: A wait that can be resumed is made in pieces, which proxies let through and a frozen node ends.
+LONGEST_POLL = 25.0
+
+
+class Stopped(Exception):
+    """The caller's stop flag was set between two attempts."""
+
+
+def _never() -> bool:
+    return False
+
+
+class Session:
+    def __init__(self, settings: Settings, io: IO) -> None:
+        self.settings = settings
+        self.io = io
+        # The address that last worked. Threads may race for it, at the cost of one more attempt.
+        self._preferred = 0
+
+    def token(self, given: str | None) -> str:
+        return self.settings.token if given is None else given
+
+    def deadline(self, wait: float | None) -> float:
+        if wait is not None and not wait >= 0:
+            raise ValueError("wait must not be negative")
+        return math.inf if wait is None else self.io.now() + wait
+
+    async def send(
+        self,
+        request: Request,
+        *,
+        patience: float | None = None,
+        timeout: float | None = None,
+    ) -> Response:
+        """Returns any answer but one that says the server is unavailable."""
+        return await self._attempt(
+            lambda address: self._exchange(
+                address, request, None, timeout or self.settings.timeout
+            ),
+            self._retry(request, patience),
+        )
+
+    async def poll(
+        self, request: Request, deadline: float, *, longest: float = LONGEST_POLL
+    ) -> Response:
+        """Sends a request that waits, for `longest` seconds or until `deadline`."""
+
+        def exchange(address: str) -> Awaitable[Response]:
+            wait = max(0.0, min(deadline - self.io.now(), longest))
+            return self._wait_at(address, request, wait)
+
+        retry = self._retry(request, None)
+        # No wait at all is an ordinary request, with the ordinary patience.
+        retry.deadline = deadline if deadline > self.io.now() else None
+        return await self._attempt(exchange, retry)
+
+    async def persist(
+        self, request: Request, wait: float, patience: float | None, stopped: Callable[[], bool]
+    ) -> Response:
+        """Sends a request that waits `wait` seconds at whichever server it reaches."""
+        retry = self._retry(request, patience)
+        return await self._attempt(lambda it: self._wait_at(it, request, wait), retry, stopped)
+
+    async def dial(
+        self, request: Request, patience: float | None = None, stopped: Callable[[], bool] = _never
+    ) -> Socket:
+        async def upgrade(address: str) -> Socket:
+            outcome = await self.io.dial(address, request.target(), request.headers(self.settings))
+            if isinstance(outcome, Response):
+                raise outcome.error()
+            return outcome
+
+        return await self._attempt(upgrade, self._retry(request, patience), stopped)
+
+    async def pause(self, seconds: float, stopped: Callable[[], bool]) -> None:
+        end = self.io.now() + seconds
+        while not stopped():
+            left = end - self.io.now()
+            if left <= 0:
+                return
+            await self.io.sleep(min(left, TICK))
+        raise Stopped
+
+    def _wait_at(self, address: str, request: Request, wait: float) -> Awaitable[Response]:
+        if wait == math.inf:
+            return self._exchange(address, request, None, None)
+        return self._exchange(address, request, wait, wait + self.settings.timeout)
+
+    def _retry(self, request: Request, patience: float | None) -> Retry:
+        patience = self.settings.retry_for if patience is None else patience
+        return Retry(len(self.settings.addresses), request.repeatable, patience)
+
+    async def _exchange(
+        self, address: str, request: Request, wait: float | None, read_timeout: float | None
+    ) -> Response:
+        timeout = self.settings.timeout
+        connect = min(CONNECT_TIMEOUT, timeout, read_timeout or timeout)
+        timeouts = httpx.Timeout(timeout, connect=connect, read=read_timeout)
+        headers = request.headers(self.settings)
+        outgoing = httpx.Request(
+            request.method,
+            address + request.target(wait),
+            headers=[(name.encode(), value.encode()) for name, value in headers.items()],
+            content=request.content(),
+            extensions={"timeout": timeouts.as_dict()},
+        )
+        response = await self.io.send(address, outgoing)
+        if response.status >= 500 and isinstance(failure := response.error(), Unavailable):
+            raise failure
+        return response
+
+    async def _attempt(
+        self,
+        exchange: Callable[[str], Awaitable[T]],
+        retry: Retry,
+        stopped: Callable[[], bool] = _never,
+    ) -> T:
+        addresses, index = self.settings.addresses, self._preferred
+        is_reported = False
+        while True:
+            failure: Error
+            try:
+                outcome = await exchange(addresses[index])
+            except Broken as cause:
+                sent, failure = cause.sent, _failure(cause, addresses[index], retry)
+            except Unavailable as refusal:
+                sent, failure = True, refusal
+            else:
+                self._preferred = index
+                return outcome
+            index = self._preferred = (index + 1) % len(addresses)
+            pause = retry.pause(self.io.now(), sent=sent)
+            if pause is None:
+                if failure.code == "unreachable" and len(addresses) > 1:
+                    failure = error(failure.code, ", ".join(addresses), failure.detail)
+                raise failure from None
+            # An outage that is sat out is worth a warning; one that ends in an exception is not.
+            if not is_reported and (sent or retry.patience == math.inf):
+                is_reported = True
+                log.warning("%s; trying again", failure)
+            await self.pause(pause, stopped)
+
+
+def _failure(cause: Broken, address: str, retry: Retry) -> Error:
+    if not cause.sent:
+        return error("unreachable", address, f"Cannot connect ({cause})")
+    doubt = "" if retry.repeatable else "; the request may have arrived, so it was not repeated"
+    return error("connection_lost", address, f"No answer ({cause}){doubt}")

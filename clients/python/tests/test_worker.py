@@ -1,0 +1,211 @@
+import asyncio
+import json
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager
+
+import esubd
+import pytest
+from esubd import _worker
+from support import PATIENCE, SOURCE, background, until
+
+
+@pytest.fixture(autouse=True)
+def quick_stop(monkeypatch):
+    monkeypatch.setattr(_worker, "TAKE_WAIT", 0.05)
+
+
+@contextmanager
+def working(client, handler, **options):
+    stop = threading.Event()
+    finished = background(client.work, "q", handler, stop=stop, **options)
+    try:
+        yield stop
+    finally:
+        stop.set()
+        finished()
+
+
+def test_it_answers_calls(server, client):
+    replies = {"text": "é", "bytes": b"\xff", "nothing": None}
+    with working(client, lambda job: replies[job.text], name="me"):
+        assert [client.call("q", it) for it in replies] == ["é".encode(), b"\xff", b""]
+    assert [it["name"] for it in json.loads(server.http("/workers"))["workers"]] == ["me"]
+
+
+def test_it_runs_as_many_jobs_as_asked_and_takes_no_more(server, client):
+    for _ in range(7):
+        client.push("q", "")
+    running, go = [], threading.Event()
+
+    def handler(job):
+        running.append(job)
+        go.wait(PATIENCE)
+
+    with working(client, handler, concurrency=3):
+        until(lambda: len(running) == 3)
+        assert server.queue("q")["ready"] == 4
+        go.set()
+        until(lambda: server.queue("q")["totals"]["acked"] == 7)
+
+
+def test_a_job_keeps_its_lease_also_while_the_worker_stops(server, client):
+    client.push("q", "")
+
+    def handler(job):
+        started.set()
+        rival.append(client.take("q", wait=2.5))
+
+    started, rival = threading.Event(), []
+    with working(client, handler, lease=2):
+        assert started.wait(PATIENCE)
+    totals = server.queue("q")["totals"]
+    assert (rival, totals["taken"], totals["acked"]) == ([None], 1, 1)
+
+
+def test_a_failure_is_retried_and_then_reaches_the_caller(serve, connect):
+    server = serve(max_body=1000)
+    client = connect(server.address)
+    server.http("/queues/q", {"max_attempts": 2}, "PUT")
+    ways = {
+        "flaky": lambda job: str(1 / (job.attempts - 1)),
+        "raises": lambda job: 1 / 0,
+        "ends": lambda job: next(iter([])),
+        "dict": lambda job: {},
+        "large": lambda job: "x" * 2000,
+        "exits": lambda job: sys.exit("enough"),
+    }
+    with working(client, lambda job: ways[job.text](job), retry_delay=0):
+        for way, reason in [
+            ("raises", "ZeroDivisionError: division by zero"),
+            ("ends", "StopIteration"),
+            ("dict", "must be bytes or str, not dict"),
+            ("large", "The reply was refused"),
+            ("exits", "SystemExit: enough"),
+        ]:
+            with pytest.raises(esubd.CallFailed, match=reason):
+                client.call("q", way)
+        assert client.call("q", "flaky") == b"1.0"
+
+
+def test_it_outlives_a_crash_of_the_server_with_its_job(server, link, connect):
+    client = connect(link.address, retry_for=0)
+    runs, go = [], threading.Event()
+
+    def handler(job):
+        runs.append(job.text)
+        go.wait(PATIENCE)
+        return job.body
+
+    with working(client, handler, concurrency=2):
+        reply = background(client.call, "q", "before")
+        until(lambda: runs)
+        server.kill()
+        before = link.connections
+        go.set()
+        until(lambda: link.connections > before + 3)
+        server.start()
+        assert reply() == b"before"
+        assert client.call("q", "after") == b"after"
+    assert runs == ["before", "after"]
+
+
+def test_it_can_be_stopped_while_the_server_is_down(server, link, connect):
+    client = connect(link.address)
+    with working(client, print):
+        # Its first take does not wait, so this one is a later one.
+        until(lambda: 'esub_queue_waiting{queue="q"} 1' in server.http("/metrics"))
+        server.kill()
+        before = link.connections
+        until(lambda: link.connections > before)
+
+
+def test_the_blocking_client_refuses_an_async_handler(server):
+    with esubd.Client(server.address) as client, pytest.raises(TypeError, match="AsyncClient"):
+        client.work("q", asyncio.sleep)
+
+
+def test_cancelling_cancels_the_handlers(server):
+    async def main():
+        started, cancelled = asyncio.Event(), asyncio.Event()
+
+        async def handler(job):
+            started.set()
+            try:
+                await asyncio.Future()
+            finally:
+                cancelled.set()
+
+        async with esubd.AsyncClient(server.address) as client:
+            await client.push("q", "x")
+            before = signal.getsignal(signal.SIGTERM)
+            work = asyncio.create_task(client.work("q", handler, lease=0.5))
+            await started.wait()
+            work.cancel()
+            with pytest.raises(asyncio.CancelledError):
+                await work
+            assert cancelled.is_set() and signal.getsignal(signal.SIGTERM) == before
+            assert (await client.take("q", wait=PATIENCE)).text == "x"
+
+    asyncio.run(main())
+
+
+PROGRAM = """
+import asyncio, signal, sys, time, esubd
+
+def handler(job):
+    trap = signal.getsignal(signal.SIGTERM)
+    print("started", flush=True)
+    while signal.getsignal(signal.SIGTERM) == trap:
+        time.sleep(0.01)
+    print("stopping", flush=True)
+    return sys.stdin.readline()
+
+async def main():
+    async with esubd.AsyncClient() as client:
+        await asyncio.gather(client.work("q", handler), client.work("other", handler))
+
+asyncio.run(main()) if sys.argv[1] == "asyncio" else esubd.Client().work("q", handler)
+"""
+
+
+@contextmanager
+def signalled_worker(server, shell, number):
+    with subprocess.Popen(
+        [sys.executable, "-c", PROGRAM, shell],
+        env={"ESUB_SERVER": server.address, "PYTHONPATH": SOURCE},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as worker:
+        try:
+            assert worker.stdout.readline() == "started\n"
+            worker.send_signal(number)
+            assert worker.stdout.readline() == "stopping\n"
+            yield worker
+        finally:
+            worker.kill()
+
+
+@pytest.mark.parametrize("shell", ["blocking", "asyncio"])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_lets_the_running_job_finish(server, shell, number):
+    with esubd.Client(server.address) as client:
+        reply = background(client.call, "q")
+        with signalled_worker(server, shell, number) as worker:
+            client.push("q", "not for this worker")
+            worker.communicate("done", PATIENCE)
+            assert worker.returncode == 0
+        assert reply() == b"done"
+        assert client.take("q").attempts == 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_second_signal_ends_it_at_once(server, number):
+    with esubd.Client(server.address) as client:
+        client.push("q", "")
+    with signalled_worker(server, "blocking", number) as worker:
+        worker.send_signal(number)
+        assert worker.wait(PATIENCE) == -number
