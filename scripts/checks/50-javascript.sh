@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# The JavaScript client: its types, Node and Chromium against the binary, its guide, and its tarball.
+set -euo pipefail
+# shellcheck source=scripts/setup.sh
+source scripts/setup.sh
+
+need node:nodejs npm chromium
+build_for_tests
+
+# Debian 12 has Node 18, which is too old.
+if [[ $(node --print 'parseInt(process.versions.node)') -lt 20 ]]; then
+  package="node-linux-$(node --print process.arch)"
+  npm install --prefix "$TARGET/node" --no-audit --no-fund --loglevel error "$package@22"
+  PATH="$TARGET/node/node_modules/$package/bin:$PATH"
+fi
+
+cd clients/js
+npm install --no-audit --no-fund --loglevel error
+npx tsc --outDir "$TARGET/js-types"
+cmp esubd.d.ts "$TARGET/js-types/esubd.d.ts" ||
+  fail "esubd.d.ts is out of date: run 'npm run types' in clients/js"
+
+# Node 20 hides its WebSocket behind a flag.
+flags=()
+node --eval WebSocket 2>/dev/null || flags=(--experimental-websocket)
+node "${flags[@]}" --test --test-reporter spec tests/*.test.js
