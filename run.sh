@@ -7,10 +7,12 @@ source scripts/setup.sh
 
 usage() {
   cat <<'TEXT'
-./run.sh [FLAGS]         build, and serve on 127.0.0.1:8090
-./run.sh test [CHECKS]   run every check in scripts/checks, or those named
-./run.sh docker          build the image and (re)start its container on port 8090
-./run.sh bench [FLAGS]   measure esubd beside its peers
+./run.sh [FLAGS]                 build, and serve on 127.0.0.1:8090
+./run.sh test [CHECKS]           run every check in scripts/checks, or those named
+./run.sh docker                  build the image and (re)start its container on port 8090
+./run.sh cluster                 serve on 127.0.0.1:8090, 8091 and 8092 as a cluster, with its own Redis
+./run.sh soak [MINUTES] [SEED]   run mixed load under faults, and check what was promised
+./run.sh bench [FLAGS]           measure esubd beside its peers
 TEXT
 }
 
@@ -59,6 +61,8 @@ container() {
 case "${1:-}" in
   test) check "${@:2}" ;;
   docker) container ;;
+  cluster) exec scripts/cluster.sh ;;
+  soak) exec scripts/soak.sh "${@:2}" ;;
   bench) need_rust && exec benches/run.sh "${@:2}" ;;
   help | -h | --help) usage ;;
   "" | -*) serve "$@" ;;

@@ -57,6 +57,8 @@ impl Tally {
         Ok(Sample::default()
             .with(Metric::Rate, operations / elapsed)
             .with(Metric::Cpu, usage.server.as_secs_f64() / operations)
+            .with(Metric::RedisCpu, usage.redis.map(|(_, cpu)| cpu.as_secs_f64() / operations))
+            .with(Metric::RedisCommands, usage.redis.map(|(count, _)| count as f64 / operations))
             .with(Metric::P50, percentile(&mut latencies, 0.5))
             .with(Metric::P99, percentile(&mut latencies, 0.99))
             .with(Metric::Retries, self.retries.take().map(|count| count as f64 / operations))
@@ -79,6 +81,8 @@ pub struct Usage {
     server: Duration,
     generator: Duration,
     machine: Duration,
+    /// Commands and CPU time of a cluster's Redis.
+    redis: Option<(u64, Duration)>,
 }
 
 impl Usage {
@@ -88,7 +92,8 @@ impl Usage {
         server: &Server,
         work: impl Future<Output = Result<()>>,
     ) -> Result<()> {
-        let (server, generator) = (&server.processes, Family::alone(Pid::this()));
+        let redis_before = server.redis_work().await?;
+        let (whole, server, generator) = (server, &server.processes, Family::alone(Pid::this()));
         let machine_before = machine::busy_time()?;
         let before = (Instant::now(), server.cpu_time()?, generator.cpu_time()?);
         work.await?;
@@ -96,6 +101,11 @@ impl Usage {
         self.server += server.cpu_time()? - before.1;
         self.generator += generator.cpu_time()? - before.2;
         self.machine += machine::busy_time()?.saturating_sub(machine_before);
+        if let Some((before, after)) = redis_before.zip(whole.redis_work().await?) {
+            let (commands, cpu) = self.redis.get_or_insert_default();
+            *commands += after.0 - before.0;
+            *cpu += after.1 - before.1;
+        }
         Ok(())
     }
 }

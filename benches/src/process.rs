@@ -24,6 +24,11 @@ impl Family {
         Ok(Self([parent].into_iter().chain(pids.filter(is_child)).collect()))
     }
 
+    /// Counts `other`'s processes as part of this server.
+    pub fn adopt(&mut self, other: &Self) {
+        self.0.extend(&other.0);
+    }
+
     pub fn pids(&self) -> &[Pid] {
         &self.0
     }

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use tokio::time::sleep;
 
 use crate::bench::Bench;
-use crate::process::Family;
+use crate::process::{Family, field};
 use crate::wire::socket::Socket;
 use crate::wire::{http1, resp};
 
@@ -58,12 +58,16 @@ pub struct Setup<'a> {
     pub two_cores: bool,
     /// A folder that outlives the server, for restarts.
     pub folder: Option<&'a Path>,
+    /// The port of the Redis that esubd forms a cluster on.
+    pub cluster: Option<u16>,
 }
 
 pub struct Server {
     pub endpoint: Endpoint,
     pub processes: Family,
     pub started: Instant,
+    /// The Redis of a cluster, whose share is reported apart as well.
+    pub redis: Option<Box<Server>>,
     child: Child,
     scratch: TempDir,
 }
@@ -87,10 +91,16 @@ impl Server {
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         configure(&mut command, bench, endpoint, folder, setup.durable)?;
 
+        if let Some(port) = setup.cluster {
+            command.env("ESUB_CLUSTER", format!("redis://127.0.0.1:{port}"));
+            command.env("ESUB_CLUSTER_TOKEN", "benchmark");
+        }
+
         let started = Instant::now();
         let child = command.spawn().context("running taskset")?;
         let pid = Pid::from_raw(child.id() as i32);
-        let mut server = Self { endpoint, processes: Family::alone(pid), started, child, scratch };
+        let mut server =
+            Self { endpoint, processes: Family::alone(pid), started, redis: None, child, scratch };
         while let Err(error) = probe(endpoint).await {
             if let Some(status) = server.child.try_wait()? {
                 bail!("{kind} ended at start with {status}");
@@ -100,6 +110,16 @@ impl Server {
         }
         server.processes = Family::of(pid)?;
         Ok(server)
+    }
+
+    /// The commands that the cluster's Redis has run, those inside scripts too, and its CPU time.
+    pub async fn redis_work(&self) -> Result<Option<(u64, Duration)>> {
+        let Some(redis) = &self.redis else { return Ok(None) };
+        let mut socket = Socket::connect(redis.endpoint.port).await?;
+        resp::write_command(&mut socket.outbox, &[b"INFO", b"stats"]);
+        let stats = str::from_utf8(resp::value(&mut socket).await?)?;
+        let commands = field(stats, "total_commands_processed").context("Redis gave no count")?;
+        Ok(Some((commands.parse()?, redis.processes.cpu_time()?)))
     }
 
     /// Waits until one of esubd's Prometheus gauges reaches `value`.

@@ -9,6 +9,8 @@ pub enum Metric {
     Rate,
     Throughput,
     Cpu,
+    RedisCpu,
+    RedisCommands,
     P50,
     P99,
     Rss,
@@ -31,6 +33,8 @@ impl Metric {
             Self::Rate => "Rate",
             Self::Throughput => "Throughput",
             Self::Cpu => "CPU per operation",
+            Self::RedisCpu => "Of which Redis",
+            Self::RedisCommands => "Redis commands",
             Self::P50 => "p50",
             Self::P99 => "p99",
             Self::Rss => "RSS",
@@ -58,11 +62,11 @@ impl Metric {
                 scaled(value, &[(1.0, "/s"), (1e3, "k/s"), (1e6, "M/s")])
             }
             Self::Throughput => scaled(value, &bytes) + "/s",
-            Self::Cpu | Self::P50 | Self::P99 | Self::Ready => {
+            Self::Cpu | Self::RedisCpu | Self::P50 | Self::P99 | Self::Ready => {
                 scaled(value, &[(1e-6, " µs"), (1e-3, " ms"), (1.0, " s")])
             }
             Self::Rss | Self::RssEach | Self::PeakRss => scaled(value, &bytes),
-            Self::Copies => format!("{value:.2}"),
+            Self::Copies | Self::RedisCommands => format!("{value:.2}"),
             Self::IdleCpu | Self::Retries => format!("{:.3}%", value * 100.0),
             Self::ServerBusy | Self::GeneratorBusy | Self::OthersBusy => {
                 format!("{:.0}%", value * 100.0)

@@ -17,7 +17,11 @@ const CONNECTIONS: usize = 32;
 
 pub async fn run(bench: &Bench) -> Table {
     let cases = [Kind::Esubd, Kind::Redis, Kind::Beanstalkd].map(Case::from);
-    let rows = bench.compare(cases, async |case| measure(bench, case.kind).await).await;
+    let run = async |case: &Case<()>| {
+        let setup = Setup { durable: true, ..Setup::default() };
+        measure(bench, &Server::start(bench, case.kind, setup).await?).await
+    };
+    let rows = bench.compare(cases, run).await;
     let method = format!(
         "{CONNECTIONS} connections each push, take and ack in turn; the three make one operation. \
          Redis: RPUSH, BLMOVE and LREM with `appendfsync always`. beanstalkd: `-f0`."
@@ -29,14 +33,13 @@ pub async fn run(bench: &Bench) -> Table {
     )
 }
 
-async fn measure(bench: &Bench, kind: Kind) -> Result<Sample> {
-    let server = Server::start(bench, kind, Setup { durable: true, ..Setup::default() }).await?;
+pub async fn measure(bench: &Bench, server: &Server) -> Result<Sample> {
     let (mut load, ledger) = (Load::default(), Rc::new(RefCell::new(Ledger::default())));
     for _ in 0..CONNECTIONS {
         let client = JobClient::connect(server.endpoint).await?;
         load.drive(work(client, ledger.clone(), load.tally.clone()));
     }
-    let sample = load.measure(bench, &server).await?;
+    let sample = load.measure(bench, server).await?;
     ensure!(ledger.borrow().outstanding() == 0, "some jobs were never taken");
     Ok(sample)
 }

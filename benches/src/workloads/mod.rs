@@ -2,6 +2,7 @@
 
 mod backlog;
 mod call;
+mod cluster;
 mod durable_job;
 mod idle_connections;
 mod idle_server;
@@ -50,6 +51,8 @@ pub enum Workload {
     Call,
     /// Ten million jobs queued
     Backlog,
+    /// Round trips and jobs in a cluster on Redis
+    Cluster,
 }
 
 impl Workload {
@@ -67,6 +70,7 @@ impl Workload {
             Self::LargeReply => large_reply::run(bench).await,
             Self::DurableJob => durable_job::run(bench).await,
             Self::Call => call::run(bench).await,
+            Self::Cluster => cluster::run(bench).await,
             Self::Backlog => backlog::run(bench).await,
         }
     }

@@ -10,7 +10,7 @@ use crate::bench::{Bench, Case};
 use crate::clients::replies::{Replier, Waiter};
 use crate::load::{Load, Tally};
 use crate::report::{Bound, Metric, Ratios, Sample, Table};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Endpoint, Kind, Server, Setup};
 
 const WORKERS: u64 = 32;
 const WAITERS_EACH: usize = 4;
@@ -45,6 +45,11 @@ pub async fn on_two_cores(bench: &Bench) -> Table {
 }
 
 pub async fn measure(bench: &Bench, server: &Server) -> Result<Sample> {
+    measure_through(bench, server, server.endpoint).await
+}
+
+/// The waiters are on `server`, and the replies go to `entry`.
+pub async fn measure_through(bench: &Bench, server: &Server, entry: Endpoint) -> Result<Sample> {
     let mut load = Load::default();
     for worker in 0..WORKERS {
         let mut keys = (FIRST_KEY + worker..).step_by(WORKERS as usize);
@@ -54,12 +59,7 @@ pub async fn measure(bench: &Bench, server: &Server) -> Result<Sample> {
             waiter.wait_on(key).await?;
             waiting.push_back((waiter, key));
         }
-        load.drive(work(
-            Replier::connect(server.endpoint).await?,
-            waiting,
-            keys,
-            load.tally.clone(),
-        ));
+        load.drive(work(Replier::connect(entry).await?, waiting, keys, load.tally.clone()));
     }
     load.measure(bench, server).await
 }
