@@ -152,16 +152,17 @@ def test_cancelling_cancels_the_handlers(server):
     asyncio.run(main())
 
 
+# No buffered I/O: Python aborts if it exits while a thread holds a buffer's lock.
 PROGRAM = """
-import asyncio, signal, sys, time, esubd
+import asyncio, os, signal, sys, time, esubd
 
 def handler(job):
     trap = signal.getsignal(signal.SIGTERM)
-    print("started", flush=True)
+    os.write(1, b"started\\n")
     while signal.getsignal(signal.SIGTERM) == trap:
         time.sleep(0.01)
-    print("stopping", flush=True)
-    return sys.stdin.readline()
+    os.write(1, b"stopping\\n")
+    return os.read(0, 100)
 
 async def main():
     async with esubd.AsyncClient() as client:
