@@ -1,0 +1,172 @@
+// Queues, the jobs in one of them, and the operator's actions.
+
+const PREVIEW_BYTES = 400;
+/** @type {JobState[]} */
+const STATES = ["ready", "delayed", "leased", "dead"];
+
+/** @type {Record<string, { label: string, effect: (queue: Queue) => string }>} */
+const ACTIONS = {
+  pause: { label: "Pause", effect: () => "It will accept jobs and acks, and hand out nothing." },
+  resume: { label: "Resume", effect: () => "It will hand out jobs again." },
+  redrive: {
+    label: "Redrive",
+    effect: ({ dead }) => `${plural(dead, "dead job")} will be ready again, with no attempts used.`,
+  },
+  purge: {
+    label: "Purge",
+    effect: (queue) => `Every job in it will be deleted, ${whole(sizeOf(queue))} at present. This cannot be undone.`,
+  },
+};
+
+const queuePages = new Pager("queues-pager");
+const jobPages = new Pager("jobs-pager");
+/** @type {Queue[]} */
+let listedQueues = [];
+/** @type {{ queue: string, state: JobState } | undefined} Whose jobs are shown. */
+let chosen;
+
+/** @param {Queue} queue */
+function sizeOf(queue) {
+  return STATES.reduce((sum, state) => sum + queue[state], 0);
+}
+
+/** @param {string} name */
+function queuePath(name) {
+  // A browser would resolve these, even percent-encoded, and so address something else.
+  if (name === "." || name === "..") throw new Error("A browser cannot address a queue of this name");
+  return `queues/${encodeURIComponent(name)}`;
+}
+
+/**
+ * A cursor that comes just before the names with this prefix, since the list is sorted by name.
+ * @param {string} prefix
+ */
+function justBefore(prefix) {
+  const letters = [...prefix];
+  const last = letters.pop()?.codePointAt(0);
+  return last ? letters.join("") + String.fromCodePoint(last - 1, 0x10ffff) : undefined;
+}
+
+/** @param {Data} data */
+async function refreshQueues({ jobs }) {
+  const prefix = inputById("queue-filter").value;
+  /** @type {{ queues: Queue[], next: string | null }} */
+  const page = await request(`queues?${pageQuery(queuePages.after ?? justBefore(prefix))}`);
+  listedQueues = page.queues.filter(({ name }) => name.startsWith(prefix));
+  queuePages.show(listedQueues.length < page.queues.length ? null : page.next);
+  const troubled = listedQueues.find(({ dead }) => dead > 0);
+  chosen ??= troubled && { queue: troubled.name, state: "dead" };
+
+  const [listed, all] = [listedQueues.length, jobs?.queues ?? 0];
+  show("queues-note", listed < all && `${whole(listed)} of ${whole(all)}`);
+  const titles = ["Queue", "Ready", "Delayed", "Leased", "Dead", "Oldest", "In/s", "Done/s", "Takers", ""];
+  if (listed > 0) show("queues", table(titles, listedQueues.map(queueRow)));
+  else if (prefix) show("queues", nothing("No queue's name starts with ", el("code", prefix)));
+  else show("queues", nothing("There are no queues yet. Try ", el("code", "esubd push hello world")));
+  await refreshJobs();
+}
+
+/** @param {Queue} queue */
+function queueRow(queue) {
+  const counts = STATES.map((state) => {
+    if (queue[state] === 0) return numberCell(0);
+    const button = el(state === "dead" ? "button.count.red" : "button.count", whole(queue[state]));
+    return el("td.number", attributed(button, { value: state, title: `Show the ${state} jobs` }));
+  });
+  /** @param {string} action */
+  const button = (action, isOff = false) =>
+    attributed(el("button", ACTIONS[action]?.label), { value: action, ...(isOff && { disabled: "" }) });
+  const actions = [
+    button(queue.paused ? "resume" : "pause"),
+    button("redrive", queue.dead === 0),
+    button("purge"),
+  ];
+  const row = el(
+    queue.name === chosen?.queue ? "tr.chosen" : "tr",
+    el("td.name", el("b", queue.name), " ", queue.paused && el("span.badge.amber", "paused")),
+    ...counts,
+    queue.ready > 0 ? el("td.number", age(queue.oldest_age)) : el("td.number.muted", "–"),
+    numberCell(queue.rates.pushed),
+    numberCell(queue.rates.acked),
+    numberCell(queue.waiting),
+    el("td", el("div.actions", ...actions)),
+  );
+  return attributed(row, { "data-queue": queue.name });
+}
+
+async function refreshJobs() {
+  byId("jobs-card").hidden = !chosen;
+  if (!chosen) return;
+  const { queue, state } = chosen;
+  const query = `state=${state}&preview=${PREVIEW_BYTES}&${pageQuery(jobPages.after)}`;
+  let content;
+  try {
+    /** @type {{ jobs: Job[], next: string | null }} */
+    const { jobs, next } = await request(`${queuePath(queue)}/jobs?${query}`);
+    jobPages.show(next);
+    const titles = ["Id", "Pushed", "Attempts", "Last failure", "Body"];
+    content = jobs.length > 0 ? table(titles, jobs.map(jobRow)) : nothing(`No job is ${state}.`);
+  } catch (error) {
+    content = nothing(messageOf(error));
+  }
+  show("jobs-title", `${state.charAt(0).toUpperCase()}${state.slice(1)} jobs`);
+  show("jobs-note", `in ${queue}`);
+  show("jobs", content);
+}
+
+/** @param {Job} job */
+function jobRow({ id, created, attempts, reason, body, size }) {
+  const isPartial = body === undefined || size > PREVIEW_BYTES;
+  const rest = `${body === undefined ? "binary," : "…"} ${plural(size, "byte")}`;
+  return el(
+    "tr",
+    el("td.mono", id),
+    el("td.number", ago(created)),
+    numberCell(attempts),
+    el("td.text.mono.red", el("div", reason)),
+    el("td.text.mono", el("div", body, isPartial && el("span.muted", rest))),
+  );
+}
+
+/** @param {string} action @param {Queue} queue */
+function confirmAction(action, queue) {
+  const { label, effect } = ACTIONS[action] ?? {};
+  const dialog = /** @type {HTMLDialogElement} */ (byId("confirm"));
+  const [yes, failure] = [/** @type {HTMLButtonElement} */ (byId("confirm-yes")), byId("confirm-error")];
+  show("confirm-title", `${label} ${queue.name}?`);
+  show("confirm-text", effect?.(queue));
+  show("confirm-yes", label);
+  yes.className = action === "purge" ? "danger" : "primary";
+  failure.hidden = true;
+  byId("confirm-no").onclick = () => dialog.close();
+  yes.onclick = async () => {
+    yes.disabled = true;
+    try {
+      await request(`${queuePath(queue.name)}/${action}`, "POST");
+      dialog.close();
+    } catch (error) {
+      failure.textContent = messageOf(error);
+      failure.hidden = false;
+    }
+    yes.disabled = false;
+    refreshNow();
+  };
+  dialog.showModal();
+}
+
+byId("queues").addEventListener("click", ({ target }) => {
+  if (!(target instanceof HTMLButtonElement)) return;
+  const queue = listedQueues.find(({ name }) => name === target.closest("tr")?.dataset.queue);
+  const state = STATES.find((state) => state === target.value);
+  if (!queue) return;
+  if (!state) return confirmAction(target.value, queue);
+  chosen = { queue: queue.name, state };
+  jobPages.rewind();
+  byId("jobs-card").hidden = false;
+  byId("jobs-card").scrollIntoView({ block: "nearest" });
+  refreshNow();
+});
+byId("queue-filter").addEventListener("input", () => {
+  queuePages.rewind();
+  refreshNow();
+});

@@ -1,0 +1,166 @@
+// The dashboard and the API page, in a real browser against the real server.
+
+import assert from "node:assert/strict";
+import { readFile } from "node:fs/promises";
+import { after, before, test } from "node:test";
+
+import { Server, launchBrowser } from "./support.js";
+
+const MARKUP = '<img src=x onerror="document.title=1"><b>&amp;';
+
+let browser;
+before(async () => (browser = await launchBrowser()));
+after(() => browser.close());
+
+/** Runs `check`, and fails if the page threw, broke its policy or asked another origin for anything. */
+function pageTest(name, settings, check) {
+  test(name, async () => {
+    const [server, page] = await Promise.all([Server.start(settings), browser.newPage()]);
+    const faults = [];
+    page.setDefaultTimeout(60_000);
+    page.on("pageerror", (error) => faults.push(error.stack));
+    page.on("console", (line) => /Content.Security|Trusted/.test(line.text()) && faults.push(line.text()));
+    page.on("request", (sent) => sent.url().startsWith(server.url) || faults.push(sent.url()));
+    const sees = (selector, hasText) => page.locator(selector, { hasText }).first().waitFor();
+    try {
+      await check({ server, page, sees, open: (path) => page.goto(server.url + path) });
+      assert.deepEqual(faults, []);
+    } finally {
+      await page.close();
+      await server.stop();
+    }
+  });
+}
+
+pageTest("an idle server says how to begin, and an absent one that it is offline", {}, async (it) => {
+  await it.open("/dashboard");
+  await it.sees("#status", "Live");
+  await it.sees("#queues", "esubd push");
+  await it.sees("#subs", "esubd sub");
+  await it.sees("#workers", "esubd work");
+  assert.equal(await it.page.locator("#members-card").isVisible(), false);
+
+  await it.server.stop();
+  await it.sees("#trouble", "Cannot reach the server");
+  const again = await Server.start({ ESUB_PORT: new URL(it.server.url).port });
+  await it.sees("#status", "Live").finally(() => again.stop());
+});
+
+pageTest("keys, names, bodies and reasons are shown as text", {}, async ({ server, page, sees, open }) => {
+  await server.bury(MARKUP, `body ${MARKUP}`, `reason ${MARKUP}`);
+  await server.bury(MARKUP, Buffer.from([0xff, 0xfe]), "not text");
+  await server.hold([MARKUP]);
+  server.run(["psub", MARKUP, "--shared"]);
+  server.run(["work", "other", "--name", MARKUP, "--", "true"]);
+  await open("/dashboard");
+  for (const part of ["#queues", "#subs", "#pools", "#workers", "#jobs-note"]) await sees(part, MARKUP);
+  for (const text of [`body ${MARKUP}`, `reason ${MARKUP}`, "binary, 2 bytes"]) await sees("#jobs", text);
+  await page.getByRole("button", { name: "Redrive" }).first().click();
+  await sees("#confirm-title", `Redrive ${MARKUP}?`);
+  assert.equal(await page.locator("img").count(), 0);
+
+  await page.setViewportSize({ width: 360, height: 700 });
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
+});
+
+pageTest("pause, redrive and purge happen only once confirmed", {}, async ({ server, page, sees, open }) => {
+  await server.bury("a/b ?", "job", "broken");
+  const queue = async () => (await server.send("GET", "/queues/a%2Fb%20%3F")).json;
+  const act = async (action, answer) => {
+    await page.locator("#queues").getByRole("button", { name: action }).click();
+    await page.locator("#confirm").getByRole("button", { name: answer }).click();
+    await page.locator("#confirm").waitFor({ state: "hidden" });
+    const { paused, ready, dead } = await queue();
+    return { paused, ready, dead };
+  };
+  await open("/dashboard");
+  assert.deepEqual(await act("Purge", "Cancel"), { paused: false, ready: 0, dead: 1 });
+  assert.deepEqual(await act("Pause", "Pause"), { paused: true, ready: 0, dead: 1 });
+  assert.deepEqual(await act("Redrive", "Redrive"), { paused: true, ready: 1, dead: 0 });
+  await page.getByTitle("Show the ready jobs").click();
+  await sees("#jobs-title", "Ready jobs");
+  assert.deepEqual(await act("Resume", "Resume"), { paused: false, ready: 1, dead: 0 });
+  assert.deepEqual(await act("Purge", "Purge"), { paused: false, ready: 0, dead: 0 });
+
+  await page.locator("#queues").getByRole("button", { name: "Pause" }).click();
+  await server.stop();
+  await page.locator("#confirm-yes").click();
+  await sees("#confirm-error", "Cannot reach the server");
+});
+
+const TOKENS = { ESUB_API_TOKEN: "for-api", ESUB_ADMIN_TOKEN: "for-ädmin" };
+pageTest("the dashboard needs the admin token, the API page either", TOKENS, async ({ page, sees, open }) => {
+  const enter = async (token) => {
+    await page.locator("#token").fill(token);
+    await page.keyboard.press("Enter");
+  };
+  assert.equal((await open("/docs")).status(), 401);
+  await enter("wrong");
+  await sees("#unlock", "That is not the API token");
+  await enter("for-api");
+  await sees("summary", "/sub/{key}");
+
+  await page.getByRole("link", { name: "Dashboard" }).click();
+  await sees("#unlock", "That is not the admin token");
+  await enter("for-ädmin");
+  await sees("#queues", "no queues yet");
+  await page.reload();
+  await sees("#status", "Live");
+  assert.doesNotMatch(await page.content(), /for-ädmin/);
+  await page.getByRole("button", { name: "Forget token" }).click();
+  await sees("#unlock", "Enter the admin token");
+});
+
+pageTest("the charts turn totals into rates and percentiles", {}, async ({ server, page, sees, open }) => {
+  // Each answer adds 90 writes in the bucket from 1 to 2.5 ms, and 10 in the one from 25 to 100.
+  let answers = 0;
+  await page.route("**/dashboard/data*", async (route) => {
+    const json = await (await route.fetch()).json();
+    answers += 1;
+    json.traffic.writes[json.traffic.bounds.indexOf(0.0025)] = 90 * answers;
+    json.traffic.writes[json.traffic.bounds.indexOf(0.1)] = 10 * answers;
+    json.members = [json.node, { ...json.node, name: "other", address: "127.0.0.1:1" }];
+    await server.send("POST", "/queues/q/jobs");
+    await route.fulfill({ json }).catch(() => {});
+  });
+  await open("/dashboard");
+  await sees(".chart", /median1\.8 ms99th percentile9[23] ms/);
+  await sees(".chart", /pushed(0\.\d|1(\.\d)?)acked0failed0/);
+  await sees("#members", /this node.*other/);
+  await page.unrouteAll({ behavior: "wait" });
+});
+
+pageTest("queues come in pages, and a prefix finds one on any page", {}, async ({ server, page, sees, open }) => {
+  const names = Array.from({ length: 70 }, (_, index) => `q${100 + index}`);
+  await server.send("POST", `/queues/${names},é/take`);
+  await open("/dashboard");
+  await sees("#queues-note", "50 of 71");
+  await page.getByRole("button", { name: "Next" }).click();
+  await sees("#queues", "q150");
+  for (const [prefix, count] of [["q16", 10], ["q100", 1], ["é", 1], ["", 50]]) {
+    await page.locator("#queue-filter").fill(prefix);
+    await sees("#queues tbody tr:first-child", new RegExp(`^${prefix || "q100"}`));
+    await sees("#queues-note", new RegExp(`^${count} of 71`));
+  }
+});
+
+pageTest("100,000 keys make a small page, and a filter finds one", {}, async ({ server, page, sees, open }) => {
+  await server.hold(Array.from({ length: 100_000 }, (_, index) => `key-${index}`));
+  await open("/dashboard");
+  await sees("#subs-note", "100 of 100,000");
+  assert.ok((await page.locator("*").count()) < 1000);
+  await page.locator("#key-filter").fill("y-98765");
+  await sees("#subs", /^key-98765$/);
+});
+
+pageTest("the API page has every operation, and saves the document", {}, async ({ server, page, sees, open }) => {
+  const { json } = await server.send("GET", "/openapi.json");
+  await open("/docs#call");
+  await sees("details[open]", /POST \/call\/\{q\}.*priority.*504/);
+  const operations = Object.values(json.paths).flatMap(Object.keys);
+  assert.equal(await page.locator("details").count(), operations.length);
+  await page.locator("#filter").fill("post redrive");
+  assert.equal(await page.locator("details:visible").count(), 1);
+  const [saved] = await Promise.all([page.waitForEvent("download"), page.locator("#save").click()]);
+  assert.deepEqual(JSON.parse(await readFile(await saved.path())), json);
+});
