@@ -43,7 +43,7 @@ function drive(server, seconds) {
 const [server, browser] = await Promise.all([Server.start(), launchBrowser()]);
 try {
   await populate(server);
-  const page = await browser.newPage({ viewport: { width: 1280, height: 860 } });
+  const page = await browser.newPage({ viewport: { width: 1280, height: 846 } });
   const traffic = drive(server, 38);
   await sleep(2000);
   await page.goto(`${server.url}/dashboard`);

@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use crate::support::Server;
+use crate::support::redis::Redis;
+use crate::support::{Server, eventually};
 
 #[tokio::test]
 async fn a_page_is_the_body_of_its_own_401_and_may_load_nothing() {
@@ -60,4 +61,18 @@ async fn traffic_leaves_out_watching_and_latency_leaves_out_waiting() {
     assert_eq!((&traffic["requests"], &traffic["unsuccessful"]), (&json!(3), &json!(1)));
     let writes = traffic["writes"].as_array().unwrap().iter().map(|it| it.as_u64().unwrap());
     assert_eq!((writes.sum::<u64>(), &data["jobs"]["pushed"]), (1, &json!(1)));
+}
+
+#[tokio::test]
+async fn a_clusters_members_are_listed_with_their_counts() {
+    let redis = Redis::start().await;
+    let settings = [("ESUB_CLUSTER", &*redis.url()), ("ESUB_CLUSTER_TOKEN", "t")];
+    let (here, there) = tokio::join!(Server::with(&settings), Server::with(&settings));
+    let _sub = there.sub("k").await;
+    eventually("the other node's sub is counted", async || {
+        let data = here.get("/dashboard/data").await.json();
+        let mut members = data["members"].as_array().unwrap().iter();
+        members.any(|it| it["address"] == there.address.to_string() && it["subs"] == 1)
+    })
+    .await;
 }

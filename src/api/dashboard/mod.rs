@@ -17,6 +17,7 @@ use super::Routes;
 use super::access::Admin;
 use super::page::Page;
 use crate::app::App;
+use crate::cluster;
 use crate::replies::Replies;
 use crate::store::Summary;
 use crate::web::{Problem, Query};
@@ -72,6 +73,12 @@ struct Member {
     version: String,
     subs: usize,
     psubs: usize,
+}
+
+impl From<cluster::Member> for Member {
+    fn from(cluster::Member { address, name, version, subs, psubs, .. }: cluster::Member) -> Self {
+        Self { address: address.to_string(), name, version, subs, psubs }
+    }
 }
 
 /// In all queues: the jobs in each state, then events since this process started.
@@ -162,7 +169,7 @@ async fn dashboard_data(
     };
     Ok(Json(Data {
         node,
-        members: Vec::new(),
+        members: app.cluster.iter().flat_map(|it| it.members()).map(Member::from).collect(),
         trouble: app.trouble().await,
         jobs: app.queues.store().summary().await.ok().map(Jobs::from),
         keys: keys.await.map_err(|_| Problem::shutting_down())?,

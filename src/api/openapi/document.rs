@@ -12,10 +12,11 @@ const ABOUT: &str = "Carries work to a fleet of workers and the answer back, ove
 const BEARER: &str = "`ESUB_API_TOKEN`, if the server has one. Routes marked admin need \
     `ESUB_ADMIN_TOKEN` if that is set. A websocket may send the parameter `access_token` instead.";
 
-const TAGS: [(&str, &str); 4] = [
+const TAGS: [(&str, &str); 5] = [
     ("replies", "Wait on a key, and reply to whoever holds it. Errors are plain text."),
     ("queues", "Jobs on disk, and calls that wait for a worker's reply. Errors are JSON."),
     ("topics", "Copy each job to every queue whose subscription matches it."),
+    ("cluster", "What nodes ask of each other. The bearer token here is `ESUB_CLUSTER_TOKEN`."),
     ("server", "Health, metrics, and the pages for people."),
 ];
 const COMMON_ERRORS: [(&str, &str); 5] = [
@@ -86,7 +87,7 @@ fn locate(path: &str, summary: &str) -> Value {
 fn add_common_errors(family: Family, method: &str, operation: &mut Value) {
     let content = match family {
         Family::Health => return,
-        Family::Other => {
+        Family::Other | Family::Cluster => {
             json!({ "application/problem+json": { "schema": { "$ref": "#/components/schemas/Problem" } } })
         }
         _ => json!({ "text/plain": { "schema": { "type": "string" } } }),

@@ -45,18 +45,27 @@ const TABLE: &str = "
     admin    GET,PUT,DELETE  /topics/{t}
     admin    GET             /topics/{t}/subscriptions
     admin    GET,PUT,DELETE  /topics/{t}/subscriptions/{s}
+    cluster  GET             /members
+    cluster  POST            /join
+    cluster  POST            /announce
+    cluster  GET             /peer
 ";
 
-const BEARERS: [Option<&str>; 4] =
-    [None, Some("Bearer wrong"), Some("Bearer for-api"), Some("Bearer for-admin")];
+const BEARERS: [Option<&str>; 5] = [
+    None,
+    Some("Bearer wrong"),
+    Some("Bearer for-api"),
+    Some("Bearer for-admin"),
+    Some("Bearer for-a-node"),
+];
 
 /// The refusal that each of [`BEARERS`] gets.
-fn refusals(who: &str) -> [Option<u16>; 4] {
+fn refusals(who: &str) -> [Option<u16>; 5] {
     match who {
-        "anyone" => [None; 4],
-        "api" => [Some(401), Some(401), None, None],
-        "admin" => [Some(401), Some(401), Some(403), None],
-        "cluster" => [Some(401); 4],
+        "anyone" => [None; 5],
+        "api" => [Some(401), Some(401), None, None, Some(401)],
+        "admin" => [Some(401), Some(401), Some(403), None, Some(401)],
+        "cluster" => [Some(401), Some(401), Some(401), Some(401), None],
         _ => panic!("who is {who}?"),
     }
 }
@@ -71,7 +80,11 @@ fn table() -> BTreeMap<String, &'static str> {
 
 #[tokio::test]
 async fn each_route_opens_to_the_tokens_in_the_table_and_no_others() {
-    let tokens = [("ESUB_API_TOKEN", "for-api"), ("ESUB_ADMIN_TOKEN", "for-admin")];
+    let tokens = [
+        ("ESUB_API_TOKEN", "for-api"),
+        ("ESUB_ADMIN_TOKEN", "for-admin"),
+        ("ESUB_CLUSTER_TOKEN", "for-a-node"),
+    ];
     let server = Server::with(&tokens).await;
     let document = server.send("GET /openapi.json", &[("authorization", "Bearer for-api")], "");
     let (document, table) = (document.await.json(), table());
