@@ -1,6 +1,5 @@
 //! The parts of a running server that its routes share.
 
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,7 +33,7 @@ pub struct App {
     /// Set in a cluster.
     pub redis: Option<Link>,
     pub cluster: Option<Arc<Cluster>>,
-pub topics: Topics,
+    pub topics: Topics,
     pub push: Push,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
@@ -58,7 +57,8 @@ impl App {
         let mode = config.replies.replay;
         let courier = Courier::new(&replies, &replay, &queues, cluster.as_ref(), &budget, mode);
         Ok(Arc::new(Self {
-            node, cluster,
+            node,
+            cluster,
             metrics: Metrics::new(config.metrics.statsd && config.metrics.tag_keys),
             replies,
             replay,
@@ -80,7 +80,9 @@ impl App {
         if self.stop.is_cancelled() {
             return Some("Shutting down".to_owned());
         }
-        if let Some(trouble) = self.redis.as_ref().and_then(Link::trouble).or_else(|| self.cluster.as_ref()?.trouble()) {
+        if let Some(trouble) =
+            self.redis.as_ref().and_then(Link::trouble).or_else(|| self.cluster.as_ref()?.trouble())
+        {
             return Some(trouble);
         }
         self.queues.trouble().await

@@ -1,9 +1,9 @@
 //! How this server names itself to others.
 
 use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::ParseIntError;
 use std::str::FromStr;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -11,8 +11,8 @@ use crate::config::Config;
 
 #[derive(Clone, Debug)]
 pub struct Node {
- pub id: NodeId,
- pub name: String,
+    pub id: NodeId,
+    pub name: String,
     pub address: SocketAddr,
     /// `http://IP:PORT`, or `https://` with TLS.
     pub url: String,
@@ -63,7 +63,10 @@ impl Node {
         let address = SocketAddr::new(ip, bound.port());
         let scheme = if certificate.is_some() { "https" } else { "http" };
         let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
-Self { id: NodeId(high ^ low), certificate, name: gethostname::gethostname().to_string_lossy().into_owned(),
+        Self {
+            id: NodeId(high ^ low),
+            certificate,
+            name: gethostname::gethostname().to_string_lossy().into_owned(),
             address,
             url: format!("{scheme}://{address}"),
         }

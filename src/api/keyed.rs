@@ -58,7 +58,11 @@ pub fn locate(request: Request<RequestBody>, holder: Holder, mut timer: Timer) -
     })
 }
 
-async fn find(request: &Request<RequestBody>, holder: Holder, timer: &mut Timer) -> Result<String, Problem> {
+async fn find(
+    request: &Request<RequestBody>,
+    holder: Holder,
+    timer: &mut Timer,
+) -> Result<String, Problem> {
     let Keyed { key, token, query } = Keyed::of(request, timer)?;
     let psub_only = holder == Holder::Either && query.switch("psub")? == Some(true);
     let (app, holder) = (&timer.app, if psub_only { Holder::Psub } else { holder });
@@ -111,7 +115,7 @@ impl From<Dismissal> for Problem {
                 Self::new(StatusCode::CONFLICT, "replaced", "Replaced by a newer sub")
             }
             Dismissal::Refused => Refusal::TokenMismatch.into(),
-Dismissal::ShuttingDown => Self::shutting_down(),
+            Dismissal::ShuttingDown => Self::shutting_down(),
         }
     }
 }

@@ -6,8 +6,11 @@
 mod access;
 mod cluster;
 mod cors;
+mod dashboard;
 mod keyed;
 mod labels;
+mod openapi;
+mod page;
 mod prep;
 mod psub;
 mod queues;
@@ -43,6 +46,15 @@ type Routes = OpenApiRouter<Arc<App>>;
 #[openapi(paths(sub::wait, rep::reply, psub::join, prep::open, rsub::read, rsub::delete))]
 struct Unrouted;
 
+fn routes() -> Routes {
+    Routes::with_openapi(Unrouted::openapi())
+        .merge(status::routes())
+        .merge(queues::routes())
+        .merge(cluster::routes())
+        .merge(dashboard::routes())
+        .merge(openapi::routes())
+}
+
 pub struct Api {
     app: Arc<App>,
     router: Router,
@@ -51,10 +63,7 @@ pub struct Api {
 
 impl Api {
     pub fn new(app: Arc<App>) -> Self {
-        let routes = Routes::with_openapi(Unrouted::openapi())
-            .merge(status::routes())
-            .merge(queues::routes()).merge(cluster::routes());
-        let (router, document) = routes.split_for_parts();
+        let (router, document) = routes().split_for_parts();
         let router = router
             .fallback(async |uri: http::Uri| {
                 refuse(
@@ -85,7 +94,8 @@ impl Api {
             _ => access::admit(&self.app.config.access, &request, family.is_esub_data()),
         };
         if let Err(problem) = admitted {
-            return timer.answer(refuse(family, problem));
+            let page = page::locked(&request, &problem);
+            return timer.answer(page.unwrap_or_else(|| refuse(family, problem)));
         }
         match (family, request.method()) {
             (Family::Sub, &Method::GET) => sub::wait(request, timer),
@@ -144,7 +154,9 @@ enum Family {
     /// The other routes that esub has.
     Status,
     /// Need the cluster token, and no other.
-    Cluster, Other, }
+    Cluster,
+    Other,
+}
 
 impl Family {
     fn name(self) -> &'static str {
@@ -172,13 +184,17 @@ fn family(path: &str) -> Family {
         ("ping" | "ready", "") => Family::Health,
         ("info" | "keys" | "metrics", "") => Family::Status,
         ("members" | "join" | "announce" | "peer", "") => Family::Cluster,
-_ => Family::Other,
+        _ => Family::Other,
     }
 }
 
 /// esub's routes fail in plain text, ours in JSON.
 fn refuse(family: Family, problem: Problem) -> Response {
-    if matches!(family, Family::Cluster | Family::Other) { problem.into_response() } else { problem.plain() }
+    if matches!(family, Family::Cluster | Family::Other) {
+        problem.into_response()
+    } else {
+        problem.plain()
+    }
 }
 
 fn wrong_method(allowed: &'static str) -> Response {

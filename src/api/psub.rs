@@ -92,7 +92,10 @@ async fn upgrade(request: &Request<RequestBody>, timer: &mut Timer) -> Result<Re
             liveness,
             alarm,
             labels,
-            always_binary, blocked, _watching }))
+            always_binary,
+            blocked,
+            _watching,
+        }))
     }))
 }
 
@@ -107,7 +110,8 @@ struct Member {
     /// The socket did not take all of the last write.
     blocked: bool,
     /// Ends the watch for missed replies.
-    _watching: Option<DropGuard>, }
+    _watching: Option<DropGuard>,
+}
 
 #[derive(Debug)]
 enum End {
@@ -234,7 +238,9 @@ impl Member {
             }
             End::Dismissed(dismissal) => {
                 let (code, reason) = match dismissal {
-                    Dismissal::Replaced | Dismissal::Refused => (REPLACED, "Replaced by a newer psub"),
+                    Dismissal::Replaced | Dismissal::Refused => {
+                        (REPLACED, "Replaced by a newer psub")
+                    }
                     Dismissal::ShuttingDown => (CloseCode::Away, "Shutting down"),
                 };
                 let late = |received| hear(&mut liveness, &received, Instant::now());

@@ -85,8 +85,10 @@ impl Members {
     /// Lists `member` for `lifetime`, and updates the roll. Returns the members that this call
     /// found dead; no other node is told of them.
     pub async fn renew(&self, member: &Member, lifetime: Duration) -> Result<Vec<NodeId>, String> {
-        let out_of_touch = self.contact.lock().last.is_some_and(|last| last.elapsed() > 2 * HEARTBEAT);
-        let keys = ["records", "deadlines", "token"].map(|name| self.link.keys().key("members", name));
+        let out_of_touch =
+            self.contact.lock().last.is_some_and(|last| last.elapsed() > 2 * HEARTBEAT);
+        let keys =
+            ["records", "deadlines", "token"].map(|name| self.link.keys().key("members", name));
         let request = Request::script(&SCRIPT, &keys)
             .arg(member.id.to_string())
             .arg(serde_json::to_string(member).unwrap_or_default())
@@ -112,7 +114,8 @@ impl Members {
         let forgiving = contact.forgiving_until.is_some_and(|until| now < until);
         let mut roll = if forgiving { Roll::clone(&self.roll()) } else { Roll::new() };
         roll.retain(|id, _| !reaped.contains(id));
-        let listed = records.iter().filter_map(|record| serde_json::from_str::<Member>(record).ok());
+        let listed =
+            records.iter().filter_map(|record| serde_json::from_str::<Member>(record).ok());
         roll.extend(listed.map(|member| (member.id, Arc::new(member))));
         *self.roll.write() = Arc::new(roll);
         Ok(reaped)

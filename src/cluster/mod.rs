@@ -132,7 +132,8 @@ impl Cluster {
 
     /// The roll as of the last heartbeat, by address.
     pub fn members(&self) -> Vec<Member> {
-        let mut members: Vec<_> = self.members.roll().values().map(|it| Member::clone(it)).collect();
+        let mut members: Vec<_> =
+            self.members.roll().values().map(|it| Member::clone(it)).collect();
         members.sort_by_key(|member| (member.address, member.id));
         members
     }
@@ -148,7 +149,9 @@ impl Cluster {
     }
 
     /// Each live node's keys, under its address.
-    pub async fn keys(self: &Arc<Self>) -> Result<BTreeMap<SocketAddr, BTreeSet<Arc<str>>>, String> {
+    pub async fn keys(
+        self: &Arc<Self>,
+    ) -> Result<BTreeMap<SocketAddr, BTreeSet<Arc<str>>>, String> {
         let mut listed = self.directory.keys().await.map_err(|error| error.to_string())?;
         let mut keys = BTreeMap::<_, BTreeSet<_>>::new();
         for member in self.current_members().await? {
@@ -165,7 +168,8 @@ impl Cluster {
         let members = self.current_members().await.map_err(SponsorError::Down)?;
         let known = members.iter().find(|member| member.address == address);
         let certificate = known.map_or(&self.record, |known| known).certificate.clone();
-        let (_, greeting) = peers::dial::dial(address, certificate.as_deref(), self.peers.token()).await?;
+        let (_, greeting) =
+            peers::dial::dial(address, certificate.as_deref(), self.peers.token()).await?;
         if let Some(member) = members.into_iter().find(|member| member.id == greeting.id) {
             return Ok(member);
         }
@@ -182,15 +186,14 @@ impl Cluster {
         let mut last_answer = Instant::now();
         while last_answer.elapsed() < LIFETIME {
             sleep(HEARTBEAT).await;
-            let dialled = peers::dial::dial(guest.address, guest.certificate.as_deref(), self.peers.token());
+            let dialled =
+                peers::dial::dial(guest.address, guest.certificate.as_deref(), self.peers.token());
             if dialled.await.is_ok_and(|(_, greeting)| greeting.id == guest.id) {
                 last_answer = Instant::now();
                 self.renew(&guest, LIFETIME).await;
             }
         }
     }
-
-    
 
     pub fn samples(&self) -> [Sample; 2] {
         let forwarded = self.forwarded.load(Relaxed);

@@ -51,8 +51,8 @@ pub struct Config {
     pub store: queues::StoreSettings,
     #[command(flatten)]
     pub cluster: cluster::ClusterSettings,
-#[command(flatten)]
-pub redis: redis::RedisSettings,
+    #[command(flatten)]
+    pub redis: redis::RedisSettings,
     #[command(flatten)]
     pub push: push::PushSettings,
     #[command(flatten)]

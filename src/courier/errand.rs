@@ -103,11 +103,20 @@ impl Errand {
         };
         let reply = self.parcel.reply.clone();
         let has_sharer_left = self.route.iter().any(|(_, for_sub)| !for_sub);
-        let ask =
-            Ask::Deliver { psub_only: !for_sub, kept: reply.kept, if_room: !for_sub && has_sharer_left };
+        let ask = Ask::Deliver {
+            psub_only: !for_sub,
+            kept: reply.kept,
+            if_room: !for_sub && has_sharer_left,
+        };
         let cluster = Arc::clone(&self.cluster);
         if node == cluster.id {
-            match cluster::answer(&self.courier.replies, ask, &self.key, self.token.expose(), || reply) {
+            match cluster::answer(
+                &self.courier.replies,
+                ask,
+                &self.key,
+                self.token.expose(),
+                || reply,
+            ) {
                 Answering::Now(answer) => self.hear(answer, for_sub),
                 Answering::Later(delivery) => {
                     tokio::spawn(async move { self.hear(delivery.await.into(), for_sub) });

@@ -57,7 +57,9 @@ impl Courier {
         let rescuer = Arc::clone(&courier);
         replies.on_stranded(move |to, parcel| match &rescuer.cluster {
             // The budget never refuses what a pool leaves.
-            Some(cluster) => drop(Errand::start(&rescuer, cluster, to, parcel, Origin::Pool { retries: 0 })),
+            Some(cluster) => {
+                drop(Errand::start(&rescuer, cluster, to, parcel, Origin::Pool { retries: 0 }))
+            }
             None => rescuer.strand(to, parcel),
         });
         courier
@@ -72,7 +74,8 @@ impl Courier {
         if let Some(cluster) = &self.cluster {
             return self.send_in_cluster(cluster, to, reply);
         }
-        if !self.stores_when_missed(&reply) { let delivery = self.replies.deliver(to, reply);
+        if !self.stores_when_missed(&reply) {
+            let delivery = self.replies.deliver(to, reply);
             let unknown = |_| Delivery::Settled(self.replies.unknown_key());
             return Sending::Reply(delivery.unwrap_or_else(unknown), None);
         }
@@ -84,7 +87,12 @@ impl Courier {
     }
 
     /// Only a sub on this node is sure to come first, so all else waits for the directory.
-    fn send_in_cluster(self: &Arc<Self>, cluster: &Arc<Cluster>, to: Address<'_>, mut reply: Reply) -> Sending {
+    fn send_in_cluster(
+        self: &Arc<Self>,
+        cluster: &Arc<Cluster>,
+        to: Address<'_>,
+        mut reply: Reply,
+    ) -> Sending {
         if !to.psub_only && self.replies.probe(Holder::Sub, to.key, to.token) == Some(true) {
             let copy = reply.kept.then(|| reply.clone());
             match self.replies.deliver_to_sub(to, reply) {
@@ -133,7 +141,7 @@ impl Courier {
 
     /// No pool is left for the reply.
     fn strand(&self, to: Address<'_>, mut parcel: Parcel) {
-self.stranded.fetch_add(parcel.replier.is_none().into(), Relaxed);
+        self.stranded.fetch_add(parcel.replier.is_none().into(), Relaxed);
         if !self.stores_when_missed(&parcel.reply) {
             return parcel.answer(Outcome::NoListeners);
         }

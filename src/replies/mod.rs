@@ -1,5 +1,6 @@
 //! The rules of the esub protocol: who holds a key, and where a reply goes.
 
+mod listing;
 mod liveness;
 mod pool;
 #[cfg(test)]
@@ -8,8 +9,8 @@ mod pools;
 mod reply;
 mod waiters;
 
-use std::sync::{Arc, OnceLock};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use crate::budget::Budget;
 use crate::config::ReplySettings;
@@ -149,7 +150,6 @@ impl Replies {
                 "Replies moved to another pool member",
                 redirected.load(Relaxed),
             ),
-            
         ];
         let faults =
             [(Fault::NoReceipt, "receipt"), (Fault::Silent, "silent"), (Fault::Slow, "slow")];
@@ -166,7 +166,9 @@ impl Replies {
 impl Replies {
     /// Names who is told when a sub comes or goes, and when a psub goes.
     pub fn on_change(&self, observer: impl Fn(&Arc<str>, Holder) + Clone + Send + Sync + 'static) {
-        for (hook, holder) in [(&self.waiters.on_change, Holder::Sub), (&self.pools.on_change, Holder::Psub)] {
+        for (hook, holder) in
+            [(&self.waiters.on_change, Holder::Sub), (&self.pools.on_change, Holder::Psub)]
+        {
             let observer = observer.clone();
             hook.0.get_or_init(|| Box::new(move |key| observer(key, holder)));
         }
@@ -207,7 +209,12 @@ impl Replies {
         self.pools.is_full(key)
     }
 
-    pub fn admit_elsewhere(&self, key: &str, token: &[u8], shared: bool) -> Option<Result<(), Refusal>> {
+    pub fn admit_elsewhere(
+        &self,
+        key: &str,
+        token: &[u8],
+        shared: bool,
+    ) -> Option<Result<(), Refusal>> {
         self.pools.admit_elsewhere(key, token, shared)
     }
 }

@@ -9,6 +9,7 @@ use dashmap::{DashMap, Entry};
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
+use super::listing::{self, PoolListing};
 use super::pool::{MemberId, Parcel, Pool, Window};
 use super::{Address, Delivery, Departure, Dismissal, OnChange, Outcome, Refusal, Reply, Status};
 use crate::budget::{Budget, Charge};
@@ -27,11 +28,11 @@ pub struct Pools {
     closed: AtomicBool,
     pub members: AtomicUsize,
     pub redirected: AtomicU64,
-    
+
     /// Takes the replies that a pool's end has left over, oldest first. It runs under a shard's
     /// lock, so that no later pool on the key can start before it has them.
     pub on_stranded: OnceLock<Rescue>,
-pub on_change: OnChange,
+    pub on_change: OnChange,
 }
 
 /// A key and the terms on which its pool holds it.
@@ -84,8 +85,9 @@ impl Pools {
             closed: AtomicBool::new(false),
             members: AtomicUsize::new(0),
             redirected: AtomicU64::new(0),
-            
-            on_stranded: OnceLock::new(), on_change: OnChange::default(),
+
+            on_stranded: OnceLock::new(),
+            on_change: OnChange::default(),
         }
     }
 
@@ -167,7 +169,12 @@ impl Pools {
     }
 
     /// Judges a newcomer on another node, if the key is held, and makes way for an unshared one.
-    pub fn admit_elsewhere(&self, key: &str, token: &[u8], shared: bool) -> Option<Result<(), Refusal>> {
+    pub fn admit_elsewhere(
+        &self,
+        key: &str,
+        token: &[u8],
+        shared: bool,
+    ) -> Option<Result<(), Refusal>> {
         let held = self.by_key.get(key).map(|held| Arc::clone(&held))?;
         let verdict = held.admits(token, shared).map(drop);
         if verdict.is_ok() && !shared {
@@ -189,6 +196,18 @@ impl Pools {
         self.by_key.iter().map(|held| (Arc::clone(&held.key), held.members()))
     }
 
+    pub fn find(&self, text: &str, limit: usize) -> Vec<PoolListing> {
+        listing::find(&self.by_key, text, limit, |key, held| PoolListing {
+            key,
+            shared: held.shared,
+            members: held.members(),
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_key.len()
+    }
+
     pub fn close(&self) {
         self.closed.store(true, Relaxed);
         let pools: Vec<_> = self.by_key.iter().map(|held| Arc::clone(&held)).collect();
@@ -206,7 +225,7 @@ impl Pools {
         let (mut stranded, redirected) = held.update(|pool| (change(pool), pool.take_redirected()));
         self.redirected.fetch_add(redirected, Relaxed);
         self.on_change.tell(&held.key);
-let entry = self.by_key.entry(Arc::clone(&held.key));
+        let entry = self.by_key.entry(Arc::clone(&held.key));
         // A new pool may hold the key by now.
         if let Entry::Occupied(current) = &entry
             && current.get().token.matches(held.token.expose())
@@ -215,7 +234,6 @@ let entry = self.by_key.entry(Arc::clone(&held.key));
         }
         let to = Address { key: &held.key, token: held.token.expose(), psub_only: true };
         for mut parcel in stranded {
-            
             if self.closed.load(Relaxed) && parcel.replier.is_some() {
                 parcel.answer(Outcome::ShuttingDown);
             } else if let Some(rescue) = self.on_stranded.get().filter(|_| !parcel.replayed) {

@@ -89,7 +89,8 @@ pub enum Refusal {
 
 /// Why the server ends a sub or psub that has not failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Dismissal { Replaced,
+pub enum Dismissal {
+    Replaced,
     /// Another node turned out to hold the key, with another token.
     Refused,
     ShuttingDown,

@@ -17,7 +17,8 @@ pub struct Waiters {
     by_key: DashMap<Arc<str>, Waiter, RandomState>,
     next_id: AtomicU64,
     closed: AtomicBool,
-    pub on_change: OnChange, }
+    pub on_change: OnChange,
+}
 
 struct Waiter {
     id: u64,
@@ -52,7 +53,7 @@ impl Waiters {
             }
         }
         self.on_change.tell(&key);
-Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
+        Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
     }
 
     /// Gives the reply back when no sub is there to take it.
@@ -80,7 +81,11 @@ Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
     }
 
     /// `None` if the key is free.
-    fn remove_if(&self, key: &str, may: impl FnOnce(&Waiter) -> bool) -> Option<Result<Waiter, Refusal>> {
+    fn remove_if(
+        &self,
+        key: &str,
+        may: impl FnOnce(&Waiter) -> bool,
+    ) -> Option<Result<Waiter, Refusal>> {
         let mut held = false;
         let removed = self.by_key.remove_if(key, |_, waiter| {
             held = true;
@@ -106,6 +111,10 @@ Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
         self.by_key.iter().map(|entry| Arc::clone(entry.key()))
     }
 
+    pub fn find(&self, text: &str, limit: usize) -> Vec<Arc<str>> {
+        super::listing::find(&self.by_key, text, limit, |key, _| key)
+    }
+
     pub fn count(&self) -> usize {
         self.by_key.len()
     }
@@ -114,9 +123,9 @@ Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
     pub fn close(&self) {
         self.closed.store(true, Ordering::Relaxed);
         self.by_key.retain(|key, _| {
-self.on_change.tell(key);
-false
-});
+            self.on_change.tell(key);
+            false
+        });
     }
 }
 

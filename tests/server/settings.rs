@@ -76,7 +76,7 @@ async fn a_bad_value_stops_start_up_with_its_name_and_what_is_allowed() {
         (&[("ESUB_LOG_FORMAT", "xml")], "text, json"),
         (&[("ESUB_CORS_ORIGINS", "app.example")], "https://app.example"),
         (&[("ESUB_CLUSTER", "redis://127.0.0.1:1")], "ESUB_CLUSTER_TOKEN"),
-(&[cert], "both or neither"),
+        (&[cert], "both or neither"),
         (&[("ESUB_TLS_KEY", "missing.pem"), cert], "No such file"),
         (&[("ESUB_TLS_KEY", &theirs.key_path), cert], "not a usable pair"),
     ] {

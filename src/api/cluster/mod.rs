@@ -31,7 +31,11 @@ pub fn routes() -> Routes {
 }
 
 fn not_in_a_cluster() -> Problem {
-    Problem::new(StatusCode::NOT_FOUND, "no_cluster", "This node is not in a cluster (ESUB_CLUSTER)")
+    Problem::new(
+        StatusCode::NOT_FOUND,
+        "no_cluster",
+        "This node is not in a cluster (ESUB_CLUSTER)",
+    )
 }
 
 fn cluster(app: &App) -> Result<&Arc<Cluster>, Problem> {

@@ -40,9 +40,8 @@ pub async fn peer(State(app): State<Arc<App>>, request: Request) -> Result<Respo
         max_message: limits.max_body + 2 * limits.max_key + READ_BUFFER,
         budget: Arc::clone(&app.budget),
     };
-    let mut response = Handshake::of(&request)?.accept(limits, move |socket| {
-        Peer { app, socket, pending: FuturesUnordered::new() }.run()
-    });
+    let mut response = Handshake::of(&request)?
+        .accept(limits, move |socket| Peer { app, socket, pending: FuturesUnordered::new() }.run());
     let headers = response.headers_mut();
     headers.insert(VERSION_HEADER, HeaderValue::from_static(env!("CARGO_PKG_VERSION")));
     if let Ok(id) = id.to_string().try_into() {
@@ -112,7 +111,8 @@ impl Peer {
                 ..=SMALL => Bytes::copy_from_slice(body),
                 _ => self.app.budget.charge().attach(frame.slice_ref(body)),
             };
-            let content_type = (!content_type.is_empty()).then(|| Bytes::copy_from_slice(content_type));
+            let content_type =
+                (!content_type.is_empty()).then(|| Bytes::copy_from_slice(content_type));
             Reply::new(body.into(), content_type, now)
         };
         match cluster::answer(&self.app.replies, ask, key, token, reply) {

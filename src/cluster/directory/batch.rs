@@ -17,7 +17,9 @@ pub struct Tables([String; 5]);
 
 impl Tables {
     pub fn new(part: &str) -> Self {
-        Self(["subs", "pools", "turns", "versions", "settling"].map(|it| format!("{part}keys:{it}")))
+        Self(
+            ["subs", "pools", "turns", "versions", "settling"].map(|it| format!("{part}keys:{it}")),
+        )
     }
 
     pub fn subs(&self) -> &str {
@@ -102,7 +104,11 @@ impl Holders {
     fn parse(text: &str) -> Self {
         let mut fields = text.split('/');
         let mut next = || fields.next().unwrap_or_default();
-        Self { sub: holder(next()), pool: shares(next()).collect(), turn: next().parse().unwrap_or(0) }
+        Self {
+            sub: holder(next()),
+            pool: shares(next()).collect(),
+            turn: next().parse().unwrap_or(0),
+        }
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {

@@ -31,7 +31,11 @@ type Then = Box<dyn FnOnce(Option<Found>) + Send>;
 
 pub enum Task {
     Sub(Arc<str>, Claim),
-    Pool { key: Arc<str>, is_newest: bool, nodes: Option<oneshot::Sender<Vec<NodeId>>> },
+    Pool {
+        key: Arc<str>,
+        is_newest: bool,
+        nodes: Option<oneshot::Sender<Vec<NodeId>>>,
+    },
     LookUp(Arc<str>, Purpose, Then),
     /// Answered by being dropped.
     Flush(oneshot::Sender<()>),
@@ -59,7 +63,8 @@ pub async fn run(cluster: Arc<Cluster>, index: usize, mut tasks: mpsc::Unbounded
         received.extend(std::iter::from_fn(|| tasks.try_recv().ok()).take(room));
 
         let (mut batch, waiting) = gather(&cluster, received.drain(..));
-        batch.settling = version.is_none() || restoring.as_ref().is_some_and(|it| !it.is_finished());
+        batch.settling =
+            version.is_none() || restoring.as_ref().is_some_and(|it| !it.is_finished());
         let synced = if cluster.members.is_shut_out() {
             None
         } else {
@@ -116,7 +121,8 @@ async fn answer(cluster: &Arc<Cluster>, waiting: Waiting, synced: Synced) {
     let mut roll = cluster.members.roll();
     let sharers = synced.pools.iter().flat_map(|entry| shares(entry)).map(|(node, _)| node);
     let rivals = synced.conflicts.iter().filter_map(|(_, entry)| super::holder(entry));
-    let mut named = synced.found.iter().flat_map(|found| found.nodes()).chain(sharers).chain(rivals);
+    let mut named =
+        synced.found.iter().flat_map(|found| found.nodes()).chain(sharers).chain(rivals);
     let has_stranger = named.any(|node| !roll.contains_key(&node));
     drop(named);
     // A node that we do not know has either died or only just joined.

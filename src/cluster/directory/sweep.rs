@@ -86,7 +86,8 @@ impl Directory {
     /// Writes what a member that does not reach Redis itself says of its keys.
     pub async fn announce(&self, node: NodeId, new: &[String], fulfilled: &[String]) -> Result<()> {
         for (index, part) in self.parts.iter().enumerate() {
-            let changes = new.iter().map(|key| (key, true)).chain(fulfilled.iter().map(|key| (key, false)));
+            let changes =
+                new.iter().map(|key| (key, true)).chain(fulfilled.iter().map(|key| (key, false)));
             let changes: Vec<_> = changes.filter(|(key, _)| self.index_of(key) == index).collect();
             // Apart, since the script releases before it claims, and a key may be in both lists.
             for run in changes.chunk_by(|a, b| a.1 == b.1).flat_map(|run| run.chunks(BATCH)) {
@@ -115,7 +116,11 @@ pub async fn restore(cluster: Arc<Cluster>, index: usize) {
     let mut held = cluster.replies.held_keys();
     held.retain(|(key, _)| directory.index_of(key) == index);
     let mark = |key: &Arc<str>, is_pool: bool| {
-        if is_pool { directory.pool_changed(key) } else { directory.sub_changed(key, Claim::Restored) }
+        if is_pool {
+            directory.pool_changed(key)
+        } else {
+            directory.sub_changed(key, Claim::Restored)
+        }
     };
     for page in held.chunks(BATCH) {
         page.iter().for_each(|(key, is_pool)| mark(key, *is_pool));

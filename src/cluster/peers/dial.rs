@@ -15,9 +15,9 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
-use tokio_tungstenite::tungstenite;
 use tokio_util::either::Either;
 
 use crate::node::NodeId;
@@ -71,7 +71,8 @@ async fn open(
             Either::Right(Box::new(connector.connect(address.ip().into(), stream).await?))
         }
     };
-    let mut request = format!("ws://{address}/peer").into_client_request().map_err(io::Error::other)?;
+    let mut request =
+        format!("ws://{address}/peer").into_client_request().map_err(io::Error::other)?;
     let bearer = HeaderValue::from_bytes(&[b"Bearer ", token.expose()].concat());
     request.headers_mut().insert(AUTHORIZATION, bearer.map_err(io::Error::other)?);
     let config = WebSocketConfig::default().read_buffer_size(16 * 1024);
@@ -79,7 +80,9 @@ async fn open(
         Ok((connection, response)) => {
             Ok((connection, greeting(response.headers()).ok_or(DialError::NotAPeer)?))
         }
-        Err(tungstenite::Error::Http(refusal)) if refusal.status() == 401 => Err(DialError::WrongToken),
+        Err(tungstenite::Error::Http(refusal)) if refusal.status() == 401 => {
+            Err(DialError::WrongToken)
+        }
         Err(tungstenite::Error::Io(error)) => Err(error.into()),
         Err(_) => Err(DialError::NotAPeer),
     }
@@ -87,7 +90,10 @@ async fn open(
 
 fn greeting(headers: &HeaderMap) -> Option<Greeting> {
     let text = |name| headers.get(name)?.to_str().ok();
-    Some(Greeting { id: text(NODE_HEADER)?.parse().ok()?, version: text(VERSION_HEADER)?.to_owned() })
+    Some(Greeting {
+        id: text(NODE_HEADER)?.parse().ok()?,
+        version: text(VERSION_HEADER)?.to_owned(),
+    })
 }
 
 fn pinned_to(fingerprint: &str) -> Result<TlsConnector, rustls::Error> {

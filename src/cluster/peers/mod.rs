@@ -90,7 +90,12 @@ impl Peers {
     }
 
     /// Questions about one key reach the node in the order of the calls.
-    pub fn send(&self, to: &Arc<Member>, question: Question, then: impl FnOnce(Answer) + Send + 'static) {
+    pub fn send(
+        &self,
+        to: &Arc<Member>,
+        question: Question,
+        then: impl FnOnce(Answer) + Send + 'static,
+    ) {
         let lane = self.hasher.hash_one(&question.key) as usize % LANES;
         let known = self.lanes.read().get(&to.id).map(|lanes| lanes[lane].calls.clone());
         let calls = known.unwrap_or_else(|| {
@@ -146,8 +151,6 @@ async fn run(node: Arc<Member>, token: Token, mut calls: mpsc::UnboundedReceiver
     }
 }
 
-
-
 /// Ends when the connection fails or has been idle. What is unanswered then fails.
 async fn converse(connection: Connection, first: Call, calls: &mut mpsc::UnboundedReceiver<Call>) {
     let (mut sink, mut stream) = connection.split();
@@ -172,7 +175,7 @@ async fn converse(connection: Connection, first: Call, calls: &mut mpsc::Unbound
             sink.flush().await?;
             next = timeout(PING, calls.recv()).await.ok().flatten();
         }
-        
+
         sink.close().await
     };
     let read = async {

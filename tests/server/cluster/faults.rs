@@ -71,7 +71,8 @@ async fn without_redis_local_replies_go_on_and_after_an_empty_restart_all_do() {
     let mut redis = Redis::start().await;
     let [a, b] = nodes(&redis.url(), &[]).await;
     let connection = a.http2().await;
-    let subs: Vec<_> = (0..3_000).map(|key| connection.spawn(&format!("GET /sub/{key}"), "")).collect();
+    let subs: Vec<_> =
+        (0..3_000).map(|key| connection.spawn(&format!("GET /sub/{key}"), "")).collect();
     a.until_metric("esub_sub_connected", subs.len()).await;
     redis.kill();
     eventually("it is not ready", async || a.get("/ready").await.status == 503).await;
@@ -93,7 +94,8 @@ async fn without_redis_local_replies_go_on_and_after_an_empty_restart_all_do() {
     assert_eq!(psub.text().await, "back");
     assert_eq!(subs.into_iter().next().unwrap().await.unwrap().text(), "back");
     until_members(&b, 2).await;
-    eventually("a miss is certain again", async || b.post("/rep/nobody", "").await.status == 404).await;
+    eventually("a miss is certain again", async || b.post("/rep/nobody", "").await.status == 404)
+        .await;
     assert_eq!(a.get("/ready").await.status, 200);
 }
 
@@ -116,9 +118,8 @@ async fn keys_outlive_a_sentinel_failover() {
     // The old primary is still up, and may take this write and lose it.
     let during = a.sub("during").await;
     redis.promoted().await;
-    let has_moved = async || {
-        redis.replica.query::<bool>(&["HEXISTS", "esub:{all}:keys:subs", "during"]).await
-    };
+    let has_moved =
+        async || redis.replica.query::<bool>(&["HEXISTS", "esub:{all}:keys:subs", "during"]).await;
     eventually("the new primary has it", has_moved).await;
     for (key, sub) in [("before", before), ("during", during)] {
         deliver(&b, key, key).await;

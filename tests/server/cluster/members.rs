@@ -20,7 +20,10 @@ async fn the_cluster_routes_take_only_the_cluster_token() {
     let members = a.send("GET /members", &[BEARER], "").await.json();
     let mut expected = [a.address, b.address];
     expected.sort();
-    assert_eq!([&members[0]["address"], &members[1]["address"]], expected.map(|it| json!(it)).each_ref());
+    assert_eq!(
+        [&members[0]["address"], &members[1]["address"]],
+        expected.map(|it| json!(it)).each_ref()
+    );
     assert_eq!(members[0]["version"], env!("CARGO_PKG_VERSION"));
     assert_eq!(Server::start().await.get("/members").await.json()["code"], "no_cluster");
 }
@@ -54,7 +57,9 @@ async fn a_server_without_redis_is_joined_and_its_keys_announced() {
         let body = json!({"address": address, change: ["k"]}).to_string();
         b.send("POST /announce", &[BEARER], body).await.status
     };
-    let join = async |address| a.send("POST /join", &[BEARER], json!({"address": address}).to_string()).await;
+    let join = async |address| {
+        a.send("POST /join", &[BEARER], json!({"address": address}).to_string()).await
+    };
     assert_eq!(announce("new").await, 404);
     assert_eq!(join("nonsense".to_owned()).await.json()["code"], "invalid_json");
     assert_eq!(join(Server::start().await.address.to_string()).await.status, 502);

@@ -112,7 +112,10 @@ async fn with_one_and_five_members_on_two_nodes_each_gets_a_sixth_in_order() {
         members.push(node.socket("/psub/k?shared=1").await);
     }
     for number in 0..60 {
-        assert_eq!([&a, &a, &b, &c][number % 4].post("/rep/k", number.to_string()).await.status, 200);
+        assert_eq!(
+            [&a, &a, &b, &c][number % 4].post("/rep/k", number.to_string()).await.status,
+            200
+        );
     }
     let mut prep = a.socket("/prep").await;
     for number in 60..1_200 {
@@ -147,7 +150,8 @@ async fn a_crashed_or_mute_members_replies_move_to_another_node() {
 #[tokio::test]
 async fn a_stalled_member_alone_on_its_node_is_skipped() {
     let redis = Redis::start().await;
-    let [a, b] = nodes(&redis.url(), &[("ESUB_PSUB_WINDOW", "4"), ("ESUB_SLOW_TIMEOUT", "1h")]).await;
+    let [a, b] =
+        nodes(&redis.url(), &[("ESUB_PSUB_WINDOW", "4"), ("ESUB_SLOW_TIMEOUT", "1h")]).await;
     let _stalled = a.socket("/psub/k?shared=1").await;
     let mut reader = b.socket("/psub/k?shared=1").await;
     for number in 0..20 {
@@ -166,7 +170,8 @@ async fn nodes_with_certificates_of_their_own_forward_over_tls() {
     let mut clients = Vec::new();
     for certificate in &certificates {
         let [node] = nodes(&redis.url(), &certificate.settings()).await;
-        clients.push((Http2::over(certificate.connect(&node, "h2").await, node.address).await, node));
+        clients
+            .push((Http2::over(certificate.connect(&node, "h2").await, node.address).await, node));
     }
     let sub = clients[0].0.spawn("GET /sub/k", "");
     let head = async || clients[1].0.spawn("HEAD /sub/k", "").await.unwrap();
