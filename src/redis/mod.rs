@@ -2,7 +2,6 @@
 //!
 //! The `redis` crate speaks the protocol and multiplexes. Routing and reconnecting are done here,
 //! because its own would queue and resend commands, and a resent push is a second job.
-#![allow(dead_code, unused_imports)]
 
 mod advice;
 mod connection;

@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::{CallKey, Millis, QueueName};
 
-/// Counts from 1 across all queues, and is never reused.
+/// Unique across all queues, rising within each, and never reused.
 pub type JobId = u64;
 
 pub type Attributes = BTreeMap<String, String>;

@@ -7,10 +7,12 @@ pub mod contract;
 mod error;
 mod job;
 mod queue;
+pub mod redis;
 mod reply;
 mod signals;
 pub mod sqlite;
 mod time;
+pub mod transfer;
 
 use async_trait::async_trait;
 use bytes::Bytes;

@@ -85,6 +85,12 @@ impl Signals {
         }
     }
 
+    /// Any signal may have been missed: wakes every taker and every watcher.
+    pub fn everything(&self) {
+        self.awaited_queues().iter().for_each(|queue| self.changed(queue));
+        self.keys.lock().values().for_each(|watchers| watchers.send_replace(()));
+    }
+
     /// Something falls due in `wait`.
     pub fn timer(&self, wait: Duration) {
         // Looking again early is harmless, and bounds the effect of a step in the wall clock.

@@ -25,7 +25,8 @@ pub async fn an_ack_answers_the_call(rig: &Rig) {
     assert_eq!(stored[0].content, content("answer"));
 
     rig.advance(REPLY_TTL);
-    assert_eq!(rig.call(call()).await, Ok(CallState { job: first.job + 1, outcome: None }));
+    let second = rig.call(call()).await.unwrap();
+    assert!(second.job > first.job && second.outcome.is_none());
 }
 
 pub async fn a_call_fails_with_its_job(rig: &Rig) {

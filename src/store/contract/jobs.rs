@@ -1,7 +1,7 @@
 use super::*;
 
 pub async fn a_job_comes_back_as_it_was_pushed(rig: &Rig) {
-    rig.add(NewJob::new(name("other"), "")).await;
+    let mut ids = vec![rig.add(NewJob::new(name("other"), "")).await];
     for (seq, size) in (1..).zip([0, 100, 300_000]) {
         let body = (0..size).map(|byte| byte as u8).collect();
         let new = NewJob {
@@ -11,9 +11,11 @@ pub async fn a_job_comes_back_as_it_was_pushed(rig: &Rig) {
             attributes: [("é\"".into(), "\0".into())].into(),
             ..job("")
         };
-        rig.add(new.clone()).await;
+        let id = rig.add(new.clone()).await;
+        assert!(id > 0 && !ids.contains(&id) && ids[1..].iter().all(|&old| old < id));
+        ids.push(id);
         let job = rig.lease().await;
-        assert_eq!((job.id, job.seq, job.attempts, job.created), (seq + 1, seq, 1, START));
+        assert_eq!((job.id, job.seq, job.attempts, job.created), (id, seq, 1, START));
         assert_eq!((job.priority, job.due), (u32::MAX, Some(START + 30_000)));
         assert_eq!((job.content, job.label), (new.content, new.label));
         assert_eq!(job.attributes, new.attributes);

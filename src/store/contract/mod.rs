@@ -8,12 +8,15 @@ mod replies;
 
 use std::any::Any;
 use std::ops::Deref;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use super::redis::RedisStore;
 use super::sqlite::SqliteStore;
 use super::*;
+use crate::redis::servers::{Cluster, Redis};
+use crate::redis::tests::link;
 
 const REPLY_TTL: Duration = Duration::from_secs(100);
 const REPLY_MAX_BYTES: u64 = 1 << 20;
@@ -182,5 +185,25 @@ async fn in_a_file(options: StoreOptions) -> Made {
     (Arc::new(store), Box::new(folder))
 }
 
+async fn on_redis(options: StoreOptions) -> Made {
+    let server = Redis::start().await;
+    (Arc::new(RedisStore::open(&link(&server.url(), &[]).await, options)), Box::new(server))
+}
+
+async fn on_a_redis_cluster(options: StoreOptions) -> Made {
+    // A Cluster takes seconds to start, so tests that overlap share one, each under its own prefix.
+    static SHARED: tokio::sync::Mutex<Weak<Cluster>> = tokio::sync::Mutex::const_new(Weak::new());
+    let mut shared = SHARED.lock().await;
+    let cluster = match shared.upgrade() {
+        Some(cluster) => cluster,
+        None => Arc::new(Cluster::start().await),
+    };
+    *shared = Arc::downgrade(&cluster);
+    let link = link(&cluster.url(), &["--redis-prefix", &uuid::Uuid::new_v4().to_string()]).await;
+    (Arc::new(RedisStore::open(&link, options)), Box::new(cluster))
+}
+
+contract!(redis_server, on_redis);
+contract!(redis_cluster, on_a_redis_cluster);
 contract!(sqlite_memory, in_memory);
 contract!(sqlite_file, in_a_file);

@@ -11,7 +11,8 @@ pub async fn a_push_is_all_or_nothing(rig: &Rig) {
 
     let keyed = NewJob { unique: Some("key".into()), ..job("a") };
     let pushed = rig.push(vec![keyed.clone(), keyed]).await.unwrap();
-    assert_eq!(pushed, [Pushed { id: 1, created: true }, Pushed { id: 1, created: false }]);
+    let id = rig.lease().await.id;
+    assert_eq!(pushed, [Pushed { id, created: true }, Pushed { id, created: false }]);
 }
 
 pub async fn settings_are_created_and_changed_on_conditions(rig: &Rig) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Shared;
 use super::operation::Effect::{Adding, Lasting, Passing};
-use super::operation::{Effect, IMPORT, Operation, exact, maybe};
+use super::operation::{Effect, Family, Operation, exact, maybe};
 use super::wire::{self, marked};
 use crate::redis::Link;
 use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue};
@@ -41,7 +41,7 @@ impl Importer {
     }
 
     fn operation(&self, part: usize, name: &str, effect: Effect) -> Operation {
-        self.shared.operation(part, &IMPORT, name, effect).arg(&self.manifest.fingerprint)
+        Operation::new(part, Family::Import, name, effect).arg(&self.manifest.fingerprint)
     }
 
     /// Shuts everyone else out of every part, unless any part is in the way.

@@ -7,7 +7,7 @@ use ::redis::ToRedisArgs;
 
 use super::Shared;
 use super::operation::Effect::Passing;
-use super::operation::{QUEUES, UPKEEP, WORKERS, exact};
+use super::operation::{Family, Operation, exact};
 use super::wire::{self, QueueReply, WorkerReply};
 use crate::store::{QueueInfo, Result, Summary, Worker};
 
@@ -25,7 +25,7 @@ impl Shared {
     ) -> Result<Vec<QueueInfo>> {
         let from = wire::names_after(after);
         let page = |name, part, to: &str| {
-            self.operation(part, &QUEUES, name, Passing).arg((&from, to, exact(limit)))
+            Operation::new(part, Family::Queues, name, Passing).arg((&from, to, exact(limit)))
         };
         // Finding the page's last name first spares describing a page's worth in every part.
         let mut to = "+".to_owned();
@@ -50,7 +50,7 @@ impl Shared {
         args: impl ToRedisArgs,
         limit: usize,
     ) -> Result<Vec<Worker>> {
-        let ask = |part| self.operation(part, &WORKERS, operation, Passing).arg(&args);
+        let ask = |part| Operation::new(part, Family::Workers, operation, Passing).arg(&args);
         let mut workers = BTreeMap::<String, Worker>::new();
         for reply in self.everywhere::<Vec<WorkerReply>>(ask).await?.into_iter().flatten() {
             let share = wire::worker(reply);
@@ -69,8 +69,9 @@ impl Shared {
     }
 
     pub(super) async fn summary(&self) -> Result<Summary> {
-        let counts =
-            self.everywhere(|part| self.operation(part, &UPKEEP, "summary", Passing)).await?;
+        let counts = self
+            .everywhere(|part| Operation::new(part, Family::Upkeep, "summary", Passing))
+            .await?;
         let mut summary = self.figures.lock().clone();
         counts.into_iter().for_each(|counts| summary.counts += wire::counts(counts));
         for usage in self.usage.lock().iter() {

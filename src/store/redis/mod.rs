@@ -4,6 +4,7 @@
 //! and keys that hash to it, and an operation on it is one atomic script (see `lua/`). An operation
 //! that spans parts says in its own comment what it still guarantees.
 
+mod batching;
 mod import;
 mod listings;
 mod notices;
@@ -11,6 +12,8 @@ mod operation;
 mod push;
 mod session;
 mod take;
+#[cfg(test)]
+mod tests;
 mod timers;
 mod wire;
 
@@ -24,7 +27,7 @@ use uuid::Uuid;
 
 pub use self::import::{Beginning, Importer};
 use self::operation::Effect::{Adding, Lasting, Passing};
-use self::operation::{CALLS, QUEUES, RECORDS, REPLIES, TAKE, Usage, WORKERS, exact};
+use self::operation::{Effect, Family, Operation, Usage, exact};
 use super::*;
 use crate::redis::Link;
 
@@ -48,6 +51,7 @@ struct Shared {
     /// Names this process as the holder of leases.
     session: String,
     signals: Signals,
+    lines: Mutex<batching::Lines>,
     holds: Mutex<session::Holds>,
     timers: Mutex<timers::Timers>,
     others_waiting: Mutex<notices::Waiting>,
@@ -82,6 +86,7 @@ impl Shared {
             channel: link.keys().channel("store"),
             session: format!("{:016x}", Uuid::new_v4().as_u64_pair().1),
             signals: Signals::default(),
+            lines: Mutex::default(),
             holds: Mutex::default(),
             timers: Mutex::new(timers::Timers::new(parts.len())),
             others_waiting: Mutex::default(),
@@ -109,14 +114,8 @@ impl Shared {
     }
 
     /// An operation whose first argument is the queue or the kind of record that picks its part.
-    fn on(
-        &self,
-        name: &str,
-        script: &'static crate::redis::Script,
-        operation: &str,
-        effect: operation::Effect,
-    ) -> operation::Operation {
-        self.operation(self.part_of(name), script, operation, effect).arg(name)
+    fn on(&self, name: &str, family: Family, operation: &str, effect: Effect) -> Operation {
+        Operation::new(self.part_of(name), family, operation, effect).arg(name)
     }
 
     /// An operation on the replies under one key and token.
@@ -125,9 +124,9 @@ impl Shared {
         key: &str,
         token: TokenDigest,
         operation: &str,
-        effect: operation::Effect,
-    ) -> operation::Operation {
-        self.operation(self.part_of_key(key), &REPLIES, operation, effect)
+        effect: Effect,
+    ) -> Operation {
+        Operation::new(self.part_of_key(key), Family::Replies, operation, effect)
             .arg(key)
             .arg(&token.0[..])
     }
@@ -161,7 +160,7 @@ impl Store for RedisStore {
         if !peek.after.iter().all(is_cursor) {
             return Err(StoreError::BadCursor);
         }
-        let operation = (self.shared.on(&peek.queue, &TAKE, "peek", Passing))
+        let operation = (self.shared.on(&peek.queue, Family::Take, "peek", Passing))
             .arg((wire::state_number(peek.state), peek.after.unwrap_or_default()))
             .arg((peek.max_jobs.min(CHUNK), exact(peek.max_bytes.max(1)), exact(peek.body_limit)));
         let (jobs, next): (Vec<wire::JobReply>, _) = self.shared.run(operation).await?;
@@ -169,14 +168,14 @@ impl Store for RedisStore {
     }
 
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
-        let mut operation = self.shared.on(&queue, &QUEUES, "configure", Lasting);
+        let mut operation = self.shared.on(&queue, Family::Queues, "configure", Lasting);
         wire::add_change(&mut operation, &change);
         self.shared.describe(self.shared.run(operation).await?)
     }
 
     async fn queue(&self, queue: QueueName) -> Result<Option<QueueInfo>> {
         let found: Option<_> =
-            self.shared.run(self.shared.on(&queue, &QUEUES, "queue", Passing)).await?;
+            self.shared.run(self.shared.on(&queue, Family::Queues, "queue", Passing)).await?;
         found.map(|found| self.shared.describe(found)).transpose()
     }
 
@@ -185,16 +184,16 @@ impl Store for RedisStore {
     }
 
     async fn history(&self, queue: QueueName) -> Result<Vec<Traffic>> {
-        let operation = self.shared.on(&queue, &QUEUES, "history", Passing);
+        let operation = self.shared.on(&queue, Family::Queues, "history", Passing);
         Ok(self.shared.run::<Vec<_>>(operation).await?.into_iter().map(wire::traffic).collect())
     }
 
     async fn purge(&self, queue: QueueName) -> Result<()> {
-        self.shared.run(self.shared.on(&queue, &QUEUES, "purge", Lasting)).await
+        self.shared.run(self.shared.on(&queue, Family::Queues, "purge", Lasting)).await
     }
 
     async fn delete_queue(&self, queue: QueueName) -> Result<()> {
-        self.shared.run(self.shared.on(&queue, &QUEUES, "delete_queue", Lasting)).await
+        self.shared.run(self.shared.on(&queue, Family::Queues, "delete_queue", Lasting)).await
     }
 
     async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<u64> {
@@ -204,13 +203,13 @@ impl Store for RedisStore {
             Sweep::Forget => (wire::FINISHED, false),
         };
         self.shared
-            .run(self.shared.on(&queue, &QUEUES, "sweep", Lasting).arg(state_and_redrive))
+            .run(self.shared.on(&queue, Family::Queues, "sweep", Lasting).arg(state_and_redrive))
             .await
     }
 
     async fn call(&self, NewCall { key, token, secret, job }: NewCall) -> Result<CallState> {
         let part = self.shared.part_of(&job.queue);
-        let mut operation = self.shared.operation(part, &CALLS, "call", Adding);
+        let mut operation = Operation::new(part, Family::Calls, "call", Adding);
         let secret_digest = TokenDigest::of(secret.as_bytes());
         operation.push(key.as_str()).push(&token.0[..]).push(secret).push(&secret_digest.0[..]);
         wire::add_job(&mut operation, &job);
@@ -225,7 +224,7 @@ impl Store for RedisStore {
 
     async fn call_state(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallState>> {
         let Some(queue) = key.queue() else { return Ok(None) };
-        let operation = self.shared.on(&queue, &CALLS, "call_state", Passing);
+        let operation = self.shared.on(&queue, Family::Calls, "call_state", Passing);
         let found: Option<_> =
             self.shared.run(operation.arg(key.as_str()).arg(&token.0[..])).await?;
         found.map(wire::call_state).transpose()
@@ -233,7 +232,7 @@ impl Store for RedisStore {
 
     async fn answer(&self, key: CallKey, secret: TokenDigest, reply: Content) -> Result<Answered> {
         let Some(queue) = key.queue() else { return Ok(Answered::UnknownKey) };
-        let mut operation = self.shared.on(&queue, &CALLS, "answer", Lasting);
+        let mut operation = self.shared.on(&queue, Family::Calls, "answer", Lasting);
         operation.push(key.as_str()).push(&secret.0[..]);
         operation.push(wire::answer_size(&reply)).push(wire::pack_reply(&reply));
         Ok(match &*self.shared.run::<String>(operation).await? {
@@ -281,26 +280,27 @@ impl Store for RedisStore {
     async fn register_worker(&self, name: String, queue: QueueName) -> Result<()> {
         let (shared, name) = (&self.shared, wire::marked(&Some(name)));
         let home = shared.part_of(&queue);
-        let register = shared.operation(home, &WORKERS, "register_worker", Lasting);
+        let register = Operation::new(home, Family::Workers, "register_worker", Lasting);
         shared.run::<()>(register.arg((&name, &*queue))).await?;
         let others = (0..shared.part_keys.len()).filter(|&part| part != home);
-        let reset = |part| shared.operation(part, &WORKERS, "reset_worker", Passing).arg(&name);
+        let reset =
+            |part| Operation::new(part, Family::Workers, "reset_worker", Passing).arg(&name);
         shared.run_each(others.map(reset).collect::<Vec<_>>()).await.into_iter().collect()
     }
 
     async fn unregister_worker(&self, name: String, queue: QueueName) -> Result<()> {
         let part = self.shared.part_of(&queue);
-        let operation = self.shared.operation(part, &WORKERS, "unregister_worker", Lasting);
+        let operation = Operation::new(part, Family::Workers, "unregister_worker", Lasting);
         self.shared.run(operation.arg((wire::marked(&Some(name)), &*queue))).await
     }
 
     async fn count_failure(&self, queue: QueueName, worker: Option<String>) -> Result<()> {
-        let operation = self.shared.on(&queue, &WORKERS, "count_failure", Passing);
+        let operation = self.shared.on(&queue, Family::Workers, "count_failure", Passing);
         self.shared.run(operation.arg(wire::marked(&worker))).await
     }
 
     async fn put_record(&self, kind: &'static str, record: Record, expect: Expect) -> Result<bool> {
-        let mut operation = self.shared.on(kind, &RECORDS, "put_record", Adding);
+        let mut operation = self.shared.on(kind, Family::Records, "put_record", Adding);
         operation.push(record.name).push(&record.value[..]);
         match &expect {
             Expect::Anything => operation.push(("anything", "")),
@@ -311,7 +311,7 @@ impl Store for RedisStore {
     }
 
     async fn record(&self, kind: &'static str, name: String) -> Result<Option<Bytes>> {
-        let operation = self.shared.on(kind, &RECORDS, "record", Passing).arg(name);
+        let operation = self.shared.on(kind, Family::Records, "record", Passing).arg(name);
         Ok(self.shared.run::<Option<Vec<u8>>>(operation).await?.map(Bytes::from))
     }
 
@@ -321,14 +321,16 @@ impl Store for RedisStore {
         after: Option<String>,
         limit: usize,
     ) -> Result<Vec<Record>> {
-        let operation = self.shared.on(kind, &RECORDS, "records", Passing);
+        let operation = self.shared.on(kind, Family::Records, "records", Passing);
         let page: Vec<(String, Vec<u8>)> =
             self.shared.run(operation.arg((wire::names_after(after), exact(limit)))).await?;
         Ok(page.into_iter().map(|(name, value)| Record { name, value: value.into() }).collect())
     }
 
     async fn delete_record(&self, kind: &'static str, name: String) -> Result<bool> {
-        self.shared.run(self.shared.on(kind, &RECORDS, "delete_record", Lasting).arg(name)).await
+        self.shared
+            .run(self.shared.on(kind, Family::Records, "delete_record", Lasting).arg(name))
+            .await
     }
 
     async fn summary(&self) -> Result<Summary> {

@@ -1,39 +1,61 @@
-//! One call of a script in one part: its common arguments, and its common reply.
+//! An operation on one part, and the script call that carries it.
 
-use ::redis::{FromRedisValue, ToRedisArgs};
+use ::redis::{Arg, Cmd, FromRedisValue, ToRedisArgs};
 
 use super::Shared;
 use crate::redis::{self, Request, Script, Value, parse};
 use crate::store::time::after;
 use crate::store::{QueueName, Result, StoreError, Totals};
 
+/// The scripts, each a family of operations with the library files that they need.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Family {
+    Push,
+    Calls,
+    Take,
+    Settle,
+    Queues,
+    Workers,
+    Upkeep,
+    Import,
+    Replies,
+    Records,
+}
+
 macro_rules! script {
-    ($name:ident: $($file:literal),+) => {
-        pub static $name: Script = Script::new(&[
+    (on jobs: $($file:literal),+) => {
+        script!("lib/workers", "lib/replies", "lib/rows", "lib/outcomes", $($file),+)
+    };
+    ($($file:literal),+) => {{
+        static SCRIPT: Script = Script::new(&[
             include_str!("lua/lib/base.lua"),
             include_str!("lua/lib/ledger.lua"),
             $(include_str!(concat!("lua/", $file, ".lua")),)+
             "return run()",
         ]);
-    };
-    ($name:ident on jobs: $($file:literal),+) => {
-        script!($name: "lib/workers", "lib/replies", "lib/rows", "lib/outcomes", $($file),+);
-    };
+        &SCRIPT
+    }};
 }
 
-script!(PUSH on jobs: "ops/push");
-script!(CALLS on jobs: "ops/push", "ops/calls");
-script!(TAKE on jobs: "lib/sessions", "ops/take");
-script!(SETTLE on jobs: "ops/settle");
-script!(QUEUES on jobs: "ops/queues");
-script!(WORKERS on jobs: "ops/workers");
-script!(UPKEEP on jobs: "lib/sessions", "ops/upkeep");
-script!(IMPORT on jobs: "ops/import");
-script!(REPLIES: "lib/replies", "ops/replies");
-script!(RECORDS: "ops/records");
+impl Family {
+    fn script(self) -> &'static Script {
+        match self {
+            Self::Push => script!(on jobs: "ops/push"),
+            Self::Calls => script!(on jobs: "ops/push", "ops/calls"),
+            Self::Take => script!(on jobs: "lib/sessions", "ops/take"),
+            Self::Settle => script!(on jobs: "ops/settle"),
+            Self::Queues => script!(on jobs: "ops/queues"),
+            Self::Workers => script!(on jobs: "ops/workers"),
+            Self::Upkeep => script!(on jobs: "lib/sessions", "ops/upkeep"),
+            Self::Import => script!(on jobs: "ops/import"),
+            Self::Replies => script!("lib/replies", "ops/replies"),
+            Self::Records => script!("ops/records"),
+        }
+    }
+}
 
 /// What an operation does to the data.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Effect {
     /// Nothing that a client is promised: losing it at worst repeats a delivery.
     Passing,
@@ -50,20 +72,32 @@ pub struct Usage {
     pub reply_bytes: u64,
 }
 
+/// Operations of one kind can share a script call.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Kind {
+    part: usize,
+    family: Family,
+    effect: Effect,
+}
+
 #[derive(Clone)]
 #[must_use]
 pub struct Operation {
-    part: usize,
-    effect: Effect,
-    request: Request,
+    pub kind: Kind,
+    /// Its name first. The command is only a list of arguments.
+    pub args: Cmd,
 }
 
 /// Lua's numbers are exact up to here.
 const LARGEST: u64 = 1 << 53;
 
 impl Operation {
+    pub fn new(part: usize, family: Family, name: &str, effect: Effect) -> Self {
+        Self { kind: Kind { part, family, effect }, args: Cmd::with_capacity(16, 256) }.arg(name)
+    }
+
     pub fn push(&mut self, arg: impl ToRedisArgs) -> &mut Self {
-        self.request.push(arg);
+        self.args.arg(arg);
         self
     }
 
@@ -71,10 +105,14 @@ impl Operation {
         self.push(arg);
         self
     }
+}
 
-    pub fn into_request(self) -> Request {
-        self.request
-    }
+pub fn args_of(args: &Cmd) -> impl Iterator<Item = &[u8]> {
+    args.args_iter().map(|arg| if let Arg::Simple(bytes) = arg { bytes } else { &[] })
+}
+
+pub fn closed() -> StoreError {
+    StoreError::Unavailable("it has been closed".into())
 }
 
 pub fn exact(number: impl TryInto<u64>) -> u64 {
@@ -95,62 +133,49 @@ impl From<redis::Error> for StoreError {
     }
 }
 
-type Envelope = (Vec<String>, (u64, u64), [u64; 6], Value);
+/// The part's usage, what was added to the totals, and each operation's refusal and result.
+type Envelope = ((u64, u64), [u64; 6], Vec<(Vec<String>, Value)>);
 
 impl Shared {
-    pub(super) fn operation(
+    pub(super) fn request<'a>(
         &self,
-        part: usize,
-        script: &'static Script,
-        name: &str,
-        effect: Effect,
-    ) -> Operation {
+        Kind { part, family, effect }: Kind,
+        operations: impl IntoIterator<Item = &'a Cmd>,
+    ) -> Request {
         let mut elsewhere = Usage::default();
         for (_, usage) in self.usage.lock().iter().enumerate().filter(|(other, _)| *other != part) {
             elsewhere.queues += usage.queues;
             elsewhere.reply_bytes += usage.reply_bytes;
         }
         let options = &self.options;
-        let request = Request::script(script, &self.part_keys[part])
-            .arg((name, effect == Effect::Adding, &self.channel, &self.session))
+        let mut request = Request::script(family.script(), &self.part_keys[part])
+            .arg((effect == Effect::Adding, &self.channel, &self.session))
             .arg((part, self.part_keys.len()))
             .arg(exact(options.max_queues).saturating_sub(elsewhere.queues))
             .arg(exact(options.reply_max_bytes).saturating_sub(elsewhere.reply_bytes))
             .arg((after(0, options.reply_ttl), maybe(options.clock.as_ref().map(|now| now()))));
-        let request = if effect == Effect::Passing { request } else { request.durable() };
-        Operation { part, effect, request }
-    }
-
-    pub(super) async fn run<T: FromRedisValue>(&self, operation: Operation) -> Result<T> {
-        self.check_open()?;
-        let reply = self.link.run(operation.request).await;
-        self.open_envelope(operation.part, operation.effect, reply)
-    }
-
-    /// Also says whether the operation may have run although it failed.
-    pub(super) async fn run_or_doubt<T: FromRedisValue>(
-        &self,
-        operation: Operation,
-    ) -> (Result<T>, bool) {
-        if let Err(closed) = self.check_open() {
-            return (Err(closed), false);
+        for args in operations {
+            request.push(args.args_iter().len());
+            args_of(args).for_each(|arg| _ = request.push(arg));
         }
-        let reply = self.link.run(operation.request).await;
-        let doubt = matches!(reply, Err(redis::Error::Unconfirmed(_)));
-        (self.open_envelope(operation.part, operation.effect, reply), doubt)
+        if effect == Effect::Passing { request } else { request.durable() }
     }
 
+    /// Runs each in a script call of its own, all at once.
     pub(super) async fn run_each<T: FromRedisValue>(
         &self,
         operations: impl IntoIterator<Item = Operation>,
     ) -> Vec<Result<T>> {
-        let (heads, requests): (Vec<_>, Vec<_>) =
-            operations.into_iter().map(|it| ((it.part, it.effect), it.request)).unzip();
-        if let Err(closed) = self.check_open() {
-            return heads.iter().map(|_| Err(closed.clone())).collect();
+        let call = |Operation { kind, args }| (kind, self.request(kind, [&args]));
+        let (kinds, requests): (Vec<_>, Vec<_>) = operations.into_iter().map(call).unzip();
+        if self.closed.is_cancelled() {
+            return kinds.iter().map(|_| Err(closed())).collect();
         }
-        let replies = heads.into_iter().zip(self.link.run_all(&requests).await);
-        replies.map(|((part, effect), reply)| self.open_envelope(part, effect, reply)).collect()
+        let result = |(kind, reply)| {
+            let only = self.open_envelope(kind, reply)?.pop().unwrap_or(Ok(Value::Nil));
+            Ok(parse(only?)?)
+        };
+        kinds.into_iter().zip(self.link.run_all(&requests).await).map(result).collect()
     }
 
     /// Runs an operation in every part, and fails if any does.
@@ -162,36 +187,31 @@ impl Shared {
         self.run_each(operations).await.into_iter().collect()
     }
 
-    fn check_open(&self) -> Result<()> {
-        if self.closed.is_cancelled() {
-            return Err(StoreError::Unavailable("it has been closed".into()));
-        }
-        Ok(())
-    }
-
-    fn open_envelope<T: FromRedisValue>(
+    /// The results of the operations that the script got to.
+    pub(super) fn open_envelope(
         &self,
-        part: usize,
-        effect: Effect,
+        Kind { part, effect, .. }: Kind,
         reply: redis::Result<Value>,
-    ) -> Result<T> {
+    ) -> Result<Vec<Result<Value>>> {
+        let is_write = u64::from(effect != Effect::Passing);
         let envelope = reply.and_then(parse::<Envelope>).inspect_err(|error| {
-            self.figures.lock().faults += u64::from(effect != Effect::Passing);
+            self.figures.lock().faults += is_write;
             if let redis::Error::Failed(_) = error {
                 tracing::error!(%error, "a store operation failed");
             }
         });
-        let (refusal, (queues, reply_bytes), added, result) = envelope?;
+        let ((queues, reply_bytes), added, results) = envelope?;
         self.note_usage(part, Usage { queues, reply_bytes });
         let [pushed, taken, acked, failed, died, expired] = added;
         let mut figures = self.figures.lock();
         figures.totals += Totals { pushed, taken, acked, failed, died, expired };
-        figures.commits += u64::from(effect != Effect::Passing && refusal.is_empty());
+        figures.commits += is_write;
         drop(figures);
-        match &refusal[..] {
+        let result = |(refusal, result): (Vec<String>, Value)| match &refusal[..] {
             [reason, name, limit] => Err(self.refusal(reason, name, limit.parse().unwrap_or(0))),
-            _ => Ok(parse(result)?),
-        }
+            _ => Ok(result),
+        };
+        Ok(results.into_iter().map(result).collect())
     }
 
     pub(super) fn note_usage(&self, part: usize, usage: Usage) {
@@ -210,9 +230,6 @@ impl Shared {
             ("wrong_token", _) => StoreError::WrongToken,
             ("importing", _) => StoreError::Unavailable("`esubd migrate` has not finished".into()),
             ("import_lost", _) => StoreError::Unavailable("Redis lost what was copied".into()),
-            ("newer_format", _) => {
-                StoreError::Unavailable("Redis holds the data of a newer esubd".into())
-            }
             _ => StoreError::Unavailable(format!("Redis refused with {reason:?}")),
         }
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::operation::Effect::Passing;
-use super::operation::UPKEEP;
+use super::operation::{Family, Operation};
 use super::{Shared, wire};
 use crate::store::*;
 
@@ -82,8 +82,9 @@ pub async fn keep_alive(shared: Arc<Shared>) {
         tokio::time::sleep(RENEWAL_INTERVAL).await;
         let parts = shared.holds.lock().parts();
         let renew = |part| {
-            let operation = shared.operation(part, &UPKEEP, "renew_session", Passing);
-            operation.arg(shared.session_span()).into_request()
+            let operation = Operation::new(part, Family::Upkeep, "renew_session", Passing);
+            let Operation { kind, args } = operation.arg(shared.session_span());
+            shared.request(kind, [&args])
         };
         let (link, renewals): (_, Vec<_>) =
             (shared.quick_link.clone(), parts.into_iter().map(renew).collect());
@@ -111,12 +112,12 @@ impl Shared {
         wire::millis(self.link.timeout() + 2 * RENEWAL_INTERVAL)
     }
 
-    async fn reconcile(&self) -> Result<()> {
-        let queues = |part| self.operation(part, &UPKEEP, "session_queues", Passing);
+    async fn reconcile(self: &Arc<Self>) -> Result<()> {
+        let queues = |part| Operation::new(part, Family::Upkeep, "session_queues", Passing);
         for queue in self.everywhere::<Vec<String>>(queues).await?.concat() {
             let mut last = String::new();
             loop {
-                let page = self.on(&queue, &UPKEEP, "session_leases", Passing).arg(&last);
+                let page = self.on(&queue, Family::Upkeep, "session_leases", Passing).arg(&last);
                 let mut page: Vec<String> = self.run(page).await?;
                 let leases = page.iter().filter_map(|member| {
                     let (nonce, job) = member.split_at_checked(12)?;

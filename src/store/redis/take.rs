@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Shared;
 use super::operation::Effect::{Lasting, Passing};
-use super::operation::{Operation, SETTLE, TAKE, exact, maybe};
+use super::operation::{Family, Operation, exact, maybe};
 use super::session::RETRY;
 use super::wire::{self, JobReply};
 use crate::store::*;
@@ -24,7 +24,7 @@ impl Drop for Attempt<'_> {
     fn drop(&mut self) {
         let Self { shared, part, nonce, bound, .. } = *self;
         if self.in_doubt {
-            let mut undo = shared.operation(part, &TAKE, "undo_take", Passing);
+            let mut undo = Operation::new(part, Family::Take, "undo_take", Passing);
             undo.push((wire::nonce(nonce), bound));
             for queue in self.queues {
                 undo.push(&**queue);
@@ -78,7 +78,7 @@ impl Shared {
             Hold::Connection | Hold::Remove => (Some(self.session_span()), None),
         };
         let no_limit = !take.limit_attempts || take.hold == Hold::Remove;
-        let mut operation = (self.operation(part, &TAKE, "take", Passing))
+        let mut operation = (Operation::new(part, Family::Take, "take", Passing))
             .arg((wire::nonce(nonce), maybe(session_span), maybe(lease)))
             .arg((exact(max_jobs), exact(max_bytes)))
             .arg((wire::marked(&take.label), wire::marked(&take.worker)))
@@ -115,7 +115,7 @@ impl Shared {
         if taken.jobs.is_empty() {
             return;
         }
-        let mut removal = self.operation(part, &SETTLE, "settle", Passing);
+        let mut removal = Operation::new(part, Family::Settle, "settle", Passing);
         for job in &taken.jobs {
             wire::add_removal(&mut removal, &job.queue, Lease { job: job.id, nonce });
         }
@@ -135,11 +135,15 @@ impl Shared {
         });
     }
 
-    pub(super) async fn settle(&self, queue: &str, settles: &[Settle]) -> Result<Vec<Settled>> {
+    pub(super) async fn settle(
+        self: &Arc<Self>,
+        queue: &str,
+        settles: &[Settle],
+    ) -> Result<Vec<Settled>> {
         let is_promise =
             |settle: &Settle| matches!(settle.action, Action::Ack(_) | Action::Nack(_));
         let effect = if settles.iter().any(is_promise) { Lasting } else { Passing };
-        let mut operation = self.operation(self.part_of(queue), &SETTLE, "settle", effect);
+        let mut operation = Operation::new(self.part_of(queue), Family::Settle, "settle", effect);
         for settle in settles {
             wire::add_settle(&mut operation, queue, settle.job, &settle.action);
         }
@@ -153,7 +157,10 @@ impl Shared {
     }
 
     /// For operations that are harmless to repeat.
-    async fn run_until_done<T: ::redis::FromRedisValue>(&self, operation: &Operation) -> T {
+    async fn run_until_done<T: ::redis::FromRedisValue>(
+        self: &Arc<Self>,
+        operation: &Operation,
+    ) -> T {
         loop {
             match self.run(operation.clone()).await {
                 Ok(result) => return result,

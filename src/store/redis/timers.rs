@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::operation::Effect::Passing;
-use super::operation::UPKEEP;
+use super::operation::{Family, Operation};
 use super::session::RETRY;
 use super::{Shared, wire};
 use crate::store::time::until;
@@ -53,7 +53,7 @@ impl Shared {
             let parts: Vec<_> = due.filter_map(|(part, is_due)| is_due.then_some(part)).collect();
             (parts, wire::millis((timers.connected.1 + GRACE).saturating_duration_since(now)))
         };
-        let tick = |&part: &usize| self.operation(part, &UPKEEP, "tick", Passing).arg(grace);
+        let tick = |&part: &usize| Operation::new(part, Family::Upkeep, "tick", Passing).arg(grace);
         let waits = self.run_each(parts.iter().map(tick).collect::<Vec<_>>()).await;
         for (part, wait) in parts.into_iter().zip(waits) {
             let wait = wait.map(|wait: Option<i64>| wait.map(|wait| until(0, wait)));

@@ -124,7 +124,7 @@ fn create_private(path: &Path) -> io::Result<File> {
 }
 
 /// The lock is on a file of its own, which leaves SQLite's locks free for a backup.
-fn lock(path: &Path) -> Result<File, Problem> {
+pub(super) fn lock(path: &Path) -> Result<File, Problem> {
     let file = create_private(&with_suffix(path, "-lock"))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
@@ -193,7 +193,7 @@ pub fn backup(source: &Path, target: &Path) -> Result<(), OpenError> {
     })
 }
 
-fn open_to_read(path: &Path) -> Result<Connection, Problem> {
+pub(super) fn open_to_read(path: &Path) -> Result<Connection, Problem> {
     let path = fs::canonicalize(path)?;
     if check_header(&path)? == 0 {
         return Err(Problem::Foreign);

@@ -2,6 +2,7 @@
 
 mod calls;
 mod courier;
+mod export;
 mod file;
 mod ledger;
 mod push;
@@ -25,6 +26,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use self::courier::Courier;
+pub use self::export::Export;
 pub use self::file::{OpenError, backup};
 use self::tx::Tx;
 use self::writer::Writer;

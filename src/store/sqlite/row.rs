@@ -25,7 +25,7 @@ pub const TO_FRONT: u8 = 2;
 /// The current delivery cannot make the job dead.
 pub const NO_LIMIT: u8 = 4;
 pub const REMEMBER: u8 = 8;
-const BODY_APART: u8 = 16;
+pub const BODY_APART: u8 = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {

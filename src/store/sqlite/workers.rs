@@ -22,7 +22,7 @@ pub enum Credit {
     Lost,
 }
 
-fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Worker> {
+pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Worker> {
     Ok(Worker {
         name: row.get(0)?,
         queues: row.get::<_, String>(1)?.split_terminator(',').map(str::to_owned).collect(),

@@ -77,3 +77,16 @@ async fn a_slot_moves_and_a_shard_restarts_under_load() {
     until_ready(&other).await;
     wakes(&one, &other, "after").await;
 }
+
+#[tokio::test]
+async fn a_shard_fails_over_under_load() {
+    let mut cluster = Cluster::start().await;
+    let (one, other) = two_nodes(&cluster.url(), &[]).await;
+    let traffic = Traffic::start(&[&one, &other]).await;
+    cluster.fail_over(0).await;
+    cluster.shards[3].kill();
+    traffic.flows().await;
+    traffic.account(&one).await;
+    until_ready(&other).await;
+    wakes(&one, &other, "after").await;
+}

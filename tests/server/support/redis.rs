@@ -208,28 +208,57 @@ impl Cluster {
     pub async fn start() -> Self {
         let mut cluster = Self { shards: Vec::new(), buses: Vec::new() };
         for index in 0..3 {
-            let bus = Port::reserve();
-            let shard = Redis::with(&format!(
-                "cluster-enabled yes\ncluster-port {}\ncluster-announce-ip 127.0.0.1",
-                bus.number
-            ))
-            .await;
+            let (shard, bus) = Self::lone_node().await;
             let last = ((index + 1) * Self::SHARE - 1).min(16383).to_string();
             let first = (index * Self::SHARE).to_string();
             shard.query::<()>(&["CLUSTER", "ADDSLOTSRANGE", &first, &last]).await;
             shard.query::<()>(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]).await;
-            for (other, bus) in cluster.shards.iter().zip(&cluster.buses) {
-                let (port, bus) = (other.port.number.to_string(), bus.number.to_string());
-                shard.query::<()>(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus]).await;
-            }
-            cluster.shards.push(shard);
-            cluster.buses.push(bus);
+            cluster.admit(shard, bus).await;
         }
         for shard in &cluster.shards {
             until("the Cluster is up", async || shard.says(&["CLUSTER", "INFO"], "state:ok").await)
                 .await;
         }
         cluster
+    }
+
+    async fn lone_node() -> (Redis, Port) {
+        let bus = Port::reserve();
+        let port = bus.number;
+        let config =
+            format!("cluster-enabled yes\ncluster-port {port}\ncluster-announce-ip 127.0.0.1");
+        (Redis::with(&config).await, bus)
+    }
+
+    async fn admit(&mut self, node: Redis, its_bus: Port) {
+        for (other, bus) in self.shards.iter().zip(&self.buses) {
+            let (port, bus) = (other.port.number.to_string(), bus.number.to_string());
+            node.query::<()>(&["CLUSTER", "MEET", "127.0.0.1", &port, &bus]).await;
+        }
+        self.shards.push(node);
+        self.buses.push(its_bus);
+    }
+
+    /// Gives a shard a replica and fails over to it. The old primary is then the last of `shards`.
+    pub async fn fail_over(&mut self, shard: usize) {
+        let (node, bus) = Self::lone_node().await;
+        self.admit(node, bus).await;
+        let last = self.shards.len() - 1;
+        let (old, new) = (&self.shards[shard], &self.shards[last]);
+        let id: String = old.query(&["CLUSTER", "MYID"]).await;
+        let follows = async || new.try_query::<()>(&["CLUSTER", "REPLICATE", &id]).await.is_ok();
+        until("the replica knows its primary", follows).await;
+        until("the replica is in step", async || old.says(&["INFO"], "state=online").await).await;
+        for other in &self.shards {
+            until("all know the replica", async || {
+                other.says(&["CLUSTER", "NODES"], &format!("slave {id}")).await
+            })
+            .await;
+        }
+        new.query::<()>(&["CLUSTER", "FAILOVER"]).await;
+        until("the replica has taken over", async || old.says(&["INFO"], "role:slave").await).await;
+        self.shards.swap(shard, last);
+        self.buses.swap(shard, last);
     }
 
     /// Names only two of the shards.

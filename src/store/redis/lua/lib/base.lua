@@ -7,7 +7,12 @@ local call, format = redis.call, string.format
 local CHUNK = 1000
 local LATEST = 253402300799999
 
-local cursor = 0
+-- The last argument that was read, and the last of the present operation.
+local cursor, last_argument = 0, 0
+
+-- A call stops between operations once it has read about this many bytes, so that Redis is never
+-- busy for long. A record counts for much more than its size.
+local budget, RECORD_COST = 2 ^ 20, 1024
 
 local function text()
   cursor = cursor + 1
@@ -22,10 +27,10 @@ local function flag()
   return text() == '1'
 end
 
--- The rest of the arguments, as a list of what `read` makes of them.
+-- The rest of the operation's arguments, as a list of what `read` makes of them.
 local function rest(read)
   local list = {}
-  while cursor < #ARGV do list[#list + 1] = read() end
+  while cursor < last_argument do list[#list + 1] = read() end
   return list
 end
 
@@ -34,8 +39,7 @@ end
 local LEDGER, ABSENT = KEYS[1], KEYS[2]
 local PREFIX = LEDGER:sub(1, -#'ledger' - 1)
 
-local operation, adds_data = text(), flag()
-local channel, session = text(), text()
+local adds_data, channel, session = flag(), text(), text()
 local part_index, part_count = number(), number()
 local queue_room, reply_room, reply_ttl = number(), number(), number()
 
@@ -89,8 +93,15 @@ end
 
 local function decode(fields, packed)
   local list, record = cmsgpack.unpack(packed), {}
+  budget = budget - RECORD_COST
   for i = 1, #fields do record[fields[i]] = list[i] or false end
   return record
+end
+
+local function read_bulk(key, field)
+  local value = call('HGET', key, field)
+  budget = budget - RECORD_COST - (value and #value or 0)
+  return value
 end
 
 local operations = {}

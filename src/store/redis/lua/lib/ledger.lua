@@ -19,7 +19,8 @@ local QUEUE = {
 }
 local TRAFFIC = { 'second', 'second_pushed', 'second_taken', 'second_acked' }
 
-local stored_part = call('HGET', LEDGER, '') or cmsgpack.pack({ FORMAT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, false, false, false, false })
+local stored_part = call('HGET', LEDGER, '')
+  or cmsgpack.pack({ FORMAT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, false, false, false, false })
 local part = decode(PART, stored_part)
 local queues = {}
 -- What this script adds to the totals, and what it tells every node.
@@ -144,20 +145,22 @@ local function save_ledger()
   if #changes > 0 then call('HSET', LEDGER, unpack(changes)) end
 end
 
+-- Each operation comes as the number of its arguments, its name, and the others.
 local function run()
-  local result = false
-  local queues_before, bytes_before = part.queues, part.reply_bytes
-  if part.format > FORMAT then
-    refuse('newer_format')
-  elseif part.importing and not operations.begin_import then
-    refuse('importing')
-  else
-    -- Redis holds only a script's first write to maxmemory. Neither of these changes anything,
-    -- but a full Redis refuses the first and allows the second: it can always be drained.
-    if adds_data then call('SET', ABSENT, '', 'XX') else call('DEL', ABSENT) end
-    result = operations[operation]() or false
-    save_ledger()
-  end
+  local results, queues_before, bytes_before = {}, part.queues, part.reply_bytes
+  if part.format > FORMAT then return redis.error_reply('FORMAT the data are from a newer esubd') end
+  local shut_out = part.importing and not operations.begin_import
+  -- Redis holds only a script's first write to maxmemory. Neither of these changes anything, but a
+  -- full Redis refuses the first and allows the second: it can always be drained.
+  if adds_data then call('SET', ABSENT, '', 'XX') else call('DEL', ABSENT) end
+  repeat
+    local length = number()
+    last_argument, refusal = cursor + length, {}
+    local result
+    if shut_out then refuse('importing') else result = operations[text()]() end
+    results[#results + 1], cursor = { refusal, result or false }, last_argument
+  until cursor >= #ARGV or budget <= 0
+  save_ledger()
   local usage = { part.queues, part.reply_bytes }
   if part_count > 1 and (part.queues ~= queues_before or part.reply_bytes ~= bytes_before) then
     notice.usage = usage
@@ -168,5 +171,5 @@ local function run()
     redis.pcall('PUBLISH', channel, cjson.encode(notice))
   end
   local totals = { added.pushed, added.taken, added.acked, added.failed, added.died, added.expired }
-  return { refusal, usage, totals, result }
+  return { usage, totals, results }
 end

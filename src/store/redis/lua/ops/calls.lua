@@ -6,7 +6,7 @@ local function call_state(queue_name, key, token)
   local it = find_call(key)
   if not it then return false end
   if it.token ~= token then return refuse('wrong_token') end
-  local content = it.reply and call('HGET', REPLIES, hex(it.reply) .. '+')
+  local content = it.reply and read_bulk(REPLIES, hex(it.reply) .. '+')
   if it.reply and not content then return false end
   return { it.job, it.failure, content }
 end

@@ -80,7 +80,7 @@ end
 
 function operations.import()
   if part.importing ~= text() then return refuse('import_lost') end
-  while cursor < #ARGV do add[text()]() end
+  while cursor < last_argument do add[text()]() end
 end
 
 function operations.finish_import()

@@ -17,14 +17,14 @@ end
 
 function operations.record()
   local records = record_keys()
-  return call('HGET', records, text())
+  return read_bulk(records, text())
 end
 
 function operations.records()
   local records, names = record_keys()
   local page = {}
   for i, name in ipairs(call('ZRANGEBYLEX', names, text(), '+', 'LIMIT', 0, text())) do
-    page[i] = { name, call('HGET', records, name) }
+    page[i] = { name, read_bulk(records, name) }
   end
   return page
 end

@@ -16,7 +16,7 @@ function operations.read_replies()
       local seq = member:sub(#prefix + 1)
       local reply = find_reply(seq)
       if reply.expires > now then
-        local content = call('HGET', REPLIES, seq .. '+')
+        local content = read_bulk(REPLIES, seq .. '+')
         replies[#replies + 1] = { tonumber(seq, 16), reply.missed, content }
         bytes = bytes + #content - content:find('\n', 1, true)
       end

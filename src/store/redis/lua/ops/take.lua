@@ -37,7 +37,7 @@ function operations.take()
       row.to_front, row.no_limit = to_front, no_limit
       tally(queue, 'taken')
       shift(queue, row, LEASED, session_span and NO_DEADLINE or after(lease or queue.lease))
-      jobs[#jobs + 1] = present(queue, row, call('HGET', queue.jobs, row.id .. '+'), call_of(row))
+      jobs[#jobs + 1] = present(queue, row, read_bulk(queue.jobs, row.id .. '+'), call_of(row))
       bytes = bytes + row.size
     end
     if session_span and #jobs > before then call('SADD', session_queues(session), name) end
@@ -70,7 +70,7 @@ function operations.peek()
   for _, member in ipairs(scan(queue.index, state, max_jobs + 1, last ~= '' and last .. ':')) do
     if #jobs >= max_jobs or bytes >= max_bytes then return { jobs, last } end
     local row = find_row(queue, id_in(member, state))
-    local content = call('HGET', queue.jobs, row.id .. '+')
+    local content = read_bulk(queue.jobs, row.id .. '+')
     if row.size > body_limit then content = content:sub(1, #content - row.size + body_limit) end
     jobs[#jobs + 1] = present(queue, row, content, false)
     bytes, last = bytes + row.size, place(row.rank, row.position)

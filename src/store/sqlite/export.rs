@@ -1,0 +1,115 @@
+//! Reading all of a store that no server has open.
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
+use rusqlite::{Connection, Params};
+use sha2::{Digest, Sha256};
+
+use super::file::{OpenError, Problem, lock, open_to_read};
+use super::ledger::{Ledger, QueueState};
+use super::row::{self, MOVED, NO_LIMIT, Row, State, TO_FRONT, select};
+use super::tx::Queue;
+use super::workers;
+use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue};
+use crate::store::{Content, JobState, Lease, NewReply, Result, StoreError, TokenDigest};
+
+type Sink<'a> = &'a mut dyn FnMut(Item) -> Result<()>;
+
+pub struct Export {
+    connection: Connection,
+    _lock: File,
+}
+
+impl Export {
+    /// Keeps servers off the file for as long as it lives.
+    pub fn open(path: &Path) -> Result<Self, OpenError> {
+        let open = || -> Result<Self, Problem> {
+            let connection = open_to_read(path)?;
+            Ok(Self { connection, _lock: lock(&fs::canonicalize(path)?)? })
+        };
+        open().map_err(|problem| problem.at(path))
+    }
+
+    pub(in crate::store) fn manifest(&self) -> Result<Manifest> {
+        let mut hash = Sha256::new();
+        let sql = "SELECT json_array(name, state) FROM ledger
+            UNION ALL SELECT json_array(kind, name, hex(value)) FROM records";
+        self.each(sql, [], |row| {
+            hash.update(row.get::<_, String>(0)?);
+            Ok(())
+        })?;
+        let globals = Ledger::load(&self.connection)?.globals;
+        let fingerprint = BASE64.encode(hash.finalize());
+        Ok(Manifest { fingerprint, last_job: globals.last_job, last_reply: globals.last_reply })
+    }
+
+    pub(in crate::store) fn read(&self, sink: Sink<'_>) -> Result<()> {
+        for (name, &state) in Ledger::load(&self.connection)?.after("") {
+            self.read_queue(&Queue { name, state }, sink)?;
+        }
+        let sql = "SELECT seq, key, token, missed, expires, content_type, body FROM replies";
+        self.each(sql, [], |row| {
+            let body = row.get::<_, Vec<u8>>(6)?.into();
+            let content = Content { content_type: row.get(5)?, body };
+            let token = TokenDigest(row.get(2)?);
+            let reply = NewReply { key: row.get(1)?, token, content, missed: row.get(3)? };
+            sink(Item::Reply { reply, seq: row.get(0)?, expires: row.get(4)? })
+        })?;
+        self.each(
+            "SELECT key, token, secret, job, reply, failure, expires FROM calls",
+            [],
+            |row| {
+                let (key, token, secret, job, reply, failure, expires) = row.try_into()?;
+                let token = TokenDigest(token);
+                sink(Item::Call(SavedCall { key, token, secret, job, reply, failure, expires }))
+            },
+        )?;
+        self.each("SELECT * FROM workers", [], |row| sink(Item::Worker(workers::read(row)?)))?;
+        self.each("SELECT kind, name, value FROM records", [], |row| {
+            let (kind, name, value): (_, _, Vec<u8>) = row.try_into()?;
+            sink(Item::Record { kind, name, value: value.into() })
+        })
+    }
+
+    fn read_queue(&self, queue: &Queue<'_>, sink: Sink<'_>) -> Result<()> {
+        let QueueState { settings, created, updated, totals, last_position, .. } = queue.state;
+        let name = queue.name.clone();
+        sink(Item::Queue(SavedQueue { name, settings, created, updated, totals, last_position }))?;
+        let sql = select!(job "INDEXED BY jobs_in_order WHERE generation = ?1");
+        self.each(sql, [queue.state.generation], |found| {
+            let (row, mut carried) = Row::read_job(found)?;
+            if row.has(row::BODY_APART) {
+                let mut body =
+                    self.connection.prepare_cached("SELECT body FROM bodies WHERE id = ?1")?;
+                let body = body.query_row([row.id], |found| found.get::<_, Vec<u8>>(0));
+                let lost = |error| StoreError::Damaged(format!("job {}'s body: {error}", row.id));
+                carried.content.body = body.map_err(lost)?.into();
+            }
+            let states = [JobState::Ready, JobState::Delayed, JobState::Leased, JobState::Dead];
+            let state = states.into_iter().find(|&state| State::from(state) == row.state);
+            let [moved, to_front, no_limit] = [MOVED, TO_FRONT, NO_LIMIT].map(|it| row.has(it));
+            let lease = row.lease.map(|nonce| Lease { job: row.id, nonce });
+            let call = row.call.clone();
+            let mut job = row::job(queue, row, carried);
+            job.lease = lease;
+            sink(Item::Job(Box::new(SavedJob { job, state, call, moved, to_front, no_limit })))
+        })
+    }
+
+    fn each(
+        &self,
+        sql: &str,
+        params: impl Params,
+        mut visit: impl FnMut(&rusqlite::Row<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut rows = statement.query(params)?;
+        while let Some(row) = rows.next()? {
+            visit(row)?;
+        }
+        Ok(())
+    }
+}
