@@ -45,7 +45,8 @@ impl App {
     pub async fn start(config: Config, node: Node) -> Result<Arc<Self>, String> {
         let budget = Budget::new(config.limits.max_buffered);
         let redis = Link::start(&config.redis).await?;
-        let queues = Queues::open(&config.store).map_err(|error| format!("{error} (ESUB_DATA)"))?;
+        let queues = Queues::open(&config.store, redis.as_ref())
+            .map_err(|error| format!("{error} (ESUB_DATA)"))?;
         let (stop, finished) = (CancellationToken::new(), CancellationToken::new());
         tokio::spawn(queues.clone().run(finished.clone()));
         let replies = Replies::new(config.replies, Arc::clone(&budget));

@@ -6,6 +6,7 @@ mod environment;
 mod failure;
 mod jobs;
 mod logs;
+mod migrate;
 mod psub;
 mod queues;
 mod remote;
@@ -44,6 +45,8 @@ enum Command {
     Remote(Box<remote::Remote>),
     /// Copy the store to a new file, also while a server is using it
     Backup(backup::Backup),
+    /// Copy the store of a stopped server into Redis, for a cluster to go on with
+    Migrate(migrate::Migrate),
     /// Print a script that completes esubd's commands and flags in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -62,6 +65,7 @@ fn dispatch(Cli { config, command }: Cli) -> Exit {
         },
         Some(Command::Remote(remote)) => return remote.run(),
         Some(Command::Backup(backup)) => backup.run().map_err(failed),
+        Some(Command::Migrate(migrate)) => migrate.run().map_err(failed),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
     Console::default().conclude(outcome)

@@ -21,6 +21,8 @@ pub use self::calls::{Call, is_answer_key};
 pub use self::delivery::Delivery;
 pub use self::records::Stored;
 use crate::config::queues::StoreSettings;
+use crate::redis::Link;
+use crate::store::redis::RedisStore;
 use crate::store::sqlite::{OpenError, SqliteStore};
 use crate::store::{
     Action, CHUNK, JobRef, NewJob, Pushed, QueueName, Result, Settle, Settled, Store, StoreError,
@@ -46,14 +48,17 @@ impl Queues {
         Self(Arc::new(Shared { store, returns: TaskTracker::new(), closing: Default::default() }))
     }
 
-    /// Opens the store that `settings` name.
-    pub fn open(settings: &StoreSettings) -> Result<Self, OpenError> {
+    /// Opens the store in Redis, or else the one that `settings` name.
+    pub fn open(settings: &StoreSettings, redis: Option<&Link>) -> Result<Self, OpenError> {
         let options = StoreOptions {
             reply_ttl: settings.replay_ttl,
             reply_max_bytes: settings.replay_max_bytes as u64,
             max_queues: settings.max_queues.get(),
             clock: None,
         };
+        if let Some(link) = redis {
+            return Ok(Self::new(Arc::new(RedisStore::open(link, options))));
+        }
         let max_bytes = settings.max_bytes().map(|bytes| bytes as u64);
         Ok(Self::new(Arc::new(SqliteStore::open(settings.data.file(), max_bytes, options)?)))
     }

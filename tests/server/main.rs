@@ -13,6 +13,7 @@ mod preps;
 mod psubs;
 mod push;
 mod queues;
+mod redis;
 mod replay;
 mod settings;
 mod shutdown;
