@@ -3,8 +3,8 @@
 use axum::response::{IntoResponse, Response};
 use http::header::{
     ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
-    ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS, ALLOW,
-    HOST, ORIGIN, VARY,
+    ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS, HOST,
+    ORIGIN, VARY,
 };
 use http::{HeaderMap, HeaderValue, Request, StatusCode};
 
@@ -35,7 +35,7 @@ pub fn is_foreign<B>(settings: &AccessSettings, request: &Request<B>) -> bool {
 }
 
 pub fn preflight(request: &HeaderMap, listed: Option<HeaderValue>) -> Response {
-    let mut response = (StatusCode::NO_CONTENT, [(ALLOW, METHODS)]).into_response();
+    let mut response = StatusCode::NO_CONTENT.into_response();
     let Some(origin) = listed else { return response };
     let headers = response.headers_mut();
     headers.insert(ACCESS_CONTROL_ALLOW_METHODS, METHODS);
