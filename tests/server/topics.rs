@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Client, Server};
+use crate::support::{Client, Server, eventually};
 
 impl Client {
     async fn subscribe(&self, name: &str, subscription: Value) {
@@ -19,13 +19,14 @@ impl Client {
 }
 
 #[tokio::test]
-async fn a_publish_copies_to_each_matching_queue_once() {
-    let server = Server::start().await;
+pub async fn a_publish_copies_to_each_matching_queue_once() {
+    let server = Server::with(&[]).await;
     server.subscribe("all", json!({"queue": "a"})).await;
     server.subscribe("again", json!({"queue": "a", "filter": {}})).await;
     server.subscribe("eu", json!({"queue": "b", "filter": {"Region": ["de", "fr"]}})).await;
     server.subscribe("big", json!({"queue": "c", "filter": {"region": "fr", "size": "big"}})).await;
     let server = server.crash_and_restart().await;
+    eventually("it is ready", async || server.get("/ready").await.status == 200).await;
     let (fr, big) = (("esub-attr-region", "fr"), ("esub-attr-size", "big"));
     assert_eq!(server.publish(&[]).await, "a");
     assert_eq!(server.publish(&[("esub-attr-region", "FR"), big]).await, "a");
@@ -37,7 +38,7 @@ async fn a_publish_copies_to_each_matching_queue_once() {
 }
 
 #[tokio::test]
-async fn a_publish_is_all_or_nothing() {
+pub async fn a_publish_is_all_or_nothing() {
     let server = Server::with(&[("ESUB_MAX_BODY", "1000"), ("ESUB_MAX_BUFFERED", "1000")]).await;
     server.subscribe("a", json!({"queue": "a"})).await;
     server.subscribe("b", json!({"queue": "b"})).await;
@@ -50,8 +51,8 @@ async fn a_publish_is_all_or_nothing() {
 }
 
 #[tokio::test]
-async fn topics_and_subscriptions_are_listed_replaced_and_deleted() {
-    let server = Server::start().await;
+pub async fn topics_and_subscriptions_are_listed_replaced_and_deleted() {
+    let server = Server::with(&[]).await;
     assert_eq!(server.post("/topics/t/jobs", "x").await.json()["code"], "unknown_topic");
     assert_eq!(server.send("PUT /topics/u", &[], "").await.json()["subscriptions"], 0);
     assert_eq!(server.post("/topics/u/jobs", "x").await.said(), (200, r#"{"jobs":[]}"#));
@@ -76,8 +77,8 @@ async fn topics_and_subscriptions_are_listed_replaced_and_deleted() {
 }
 
 #[tokio::test]
-async fn subscriptions_made_at_once_are_all_kept() {
-    let server = Server::start().await;
+pub async fn subscriptions_made_at_once_are_all_kept() {
+    let server = Server::with(&[]).await;
     let add = |n| server.spawn(&format!("PUT /topics/t/subscriptions/{n}"), r#"{"queue":"q"}"#);
     for adding in (0..20).map(add).collect::<Vec<_>>() {
         assert_eq!(adding.await.unwrap().status, 200);
@@ -87,7 +88,7 @@ async fn subscriptions_made_at_once_are_all_kept() {
 
 #[tokio::test]
 async fn bad_subscriptions_are_refused_with_the_cause() {
-    let server = Server::start().await;
+    let server = Server::with(&[]).await;
     for (subscription, cause) in [
         (json!({}), "queue"),
         (json!({"queue": "a,b"}), "comma"),
@@ -98,6 +99,9 @@ async fn bad_subscriptions_are_refused_with_the_cause() {
         let answer = server.put_json("/topics/t/subscriptions/s", subscription).await;
         assert!(answer.status == 400 && answer.text().contains(cause), "{answer:?}");
     }
+    let marked =
+        server.send("PUT /topics/m/subscriptions/s", &[], "\u{feff}{\"queue\":\"q\"}").await;
+    assert_eq!(marked.status, 200);
     assert_eq!(server.post("/topics/a,b/jobs", "").await.json()["code"], "invalid_name");
     let wide = json!({"queue": "q", "filter": {"n": "v".repeat(60_000)}});
     for (n, status) in [200, 200, 200, 200, 409].into_iter().enumerate() {

@@ -24,9 +24,11 @@ pub fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
         // The cause can quote the input.
         Problem::bad_request("invalid_json", format!("Invalid JSON: {:.500}", cause.to_string()))
     };
+    // Windows tools start a file with a byte-order mark.
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     // serde would fill a struct from an array, field by field.
     if !bytes.trim_ascii_start().starts_with(b"{") {
-        return Err(refuse(&"expected an object"));
+        return Err(refuse(&"expected an object, in UTF-8"));
     }
     serde_json::from_slice(bytes).map_err(|error| refuse(&error))
 }
