@@ -108,7 +108,7 @@ fn request(form: Form, job: &Job) -> (HeaderMap, Bytes) {
         Form::Job => (job.content.content_type.as_deref(), body),
         Form::Text => (Some("text/plain"), body),
         Form::Json => {
-            let wrapped = serde_json::json!({ "body": String::from_utf8_lossy(&body) });
+            let wrapped = serde_json::json!({ "body": job.text() });
             (Some("application/json"), wrapped.to_string().into())
         }
     };

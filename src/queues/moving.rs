@@ -2,11 +2,13 @@
 //!
 //! A move is a push and then an ack, so a crash in between repeats a leased job and loses none.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use super::{Delivery, Queues};
 use crate::store::{
-    Action, Content, Job, JobRef, Nack, NewJob, Place, QueueName, Result, Settle, StoreError,
+    Action, CHUNK, Content, Hold, Job, JobRef, JobState, Nack, NewJob, Peek, Place, QueueName,
+    Result, Settle, Start, StoreError, Take,
 };
 
 const ASIDE_SUFFIX: &str = ".binary";
@@ -15,6 +17,11 @@ const NOT_TEXT: &str = "the body is not UTF-8, and its taker can carry only text
 const CALL_HELD_BACK: Duration = Duration::from_secs(60);
 
 impl Job {
+    /// The body of a job that has passed [`Queues::keep_text`].
+    pub fn text(&self) -> Cow<'_, str> {
+        String::from_utf8_lossy(&self.content.body)
+    }
+
     /// A new job in `queue` that carries what this one does.
     pub fn copy_to(&self, queue: QueueName) -> NewJob {
         NewJob {
@@ -41,6 +48,51 @@ impl Queues {
         }
         jobs.iter_mut().for_each(Delivery::settled);
         Ok(())
+    }
+
+    /// Moves a part of the jobs in `from`, delayed ones too, ahead of those in `to`. Returns
+    /// whether none was left there, ready, delayed or leased.
+    pub async fn move_to_front(&self, from: &QueueName, to: &QueueName) -> Result<bool> {
+        let Some(info) = self.store().queue(from.clone()).await? else { return Ok(true) };
+        if info.counts.ready + info.counts.delayed + info.counts.leased == 0 {
+            return Ok(true);
+        }
+        let peek = Peek { body_limit: 0, ..Peek::new(from.clone(), JobState::Delayed) };
+        // Deferrals reach the front in the order in which they are made.
+        let now = Action::Nack(Nack { deferral: true, ..Nack::to(Place::Front) });
+        let hasten = |job: &Job| Settle { job: JobRef::Id(job.id), action: now.clone() };
+        let delayed = self.store().peek(peek).await?.jobs.iter().map(hasten).collect();
+        self.store().settle(from.clone(), delayed).await?;
+
+        let take = Take::new(vec![from.clone()], Hold::Connection);
+        let take = Take { max_jobs: CHUNK, create_queues: false, ignore_pause: true, ..take };
+        let jobs = self.take(Take { limit_attempts: false, ..take }).await?;
+        let (start, when_due) = (Some(Start::After(Duration::ZERO)), Place::Front);
+        let copy = |job: &Delivery| NewJob { start, when_due, ..job.copy_to(to.clone()) };
+        let copies = jobs.iter().map(copy).collect();
+        self.replace(jobs, copies).await.map(|()| false)
+    }
+
+    /// [`Queues::take`], for a taker that can carry only text.
+    pub async fn take_text(&self, take: Take) -> Result<Vec<Delivery>> {
+        loop {
+            let jobs = self.take(take.clone()).await?;
+            let found_none = jobs.is_empty();
+            let jobs = self.keep_text(jobs).await?;
+            if found_none || !jobs.is_empty() {
+                return Ok(jobs);
+            }
+        }
+    }
+
+    /// [`Queues::wait_and_take`] with no deadline, for a taker that can carry only text.
+    pub async fn wait_for_text(&self, take: Take) -> Result<Vec<Delivery>> {
+        loop {
+            let jobs = self.keep_text(self.wait_and_take(take.clone(), None).await?).await?;
+            if !jobs.is_empty() {
+                return Ok(jobs);
+            }
+        }
     }
 
     /// Returns the jobs whose bodies are UTF-8. The others would block a taker that can carry

@@ -1,8 +1,8 @@
 //! Topics: a job published to one is copied to the queues that subscribe to it.
 //!
 //! Nothing is cached, so a change made on one node holds on all of them at once.
-#![expect(dead_code, reason = "parts are there for the dialects")]
 
+mod relay;
 mod topic;
 
 use std::collections::BTreeMap;

@@ -1,0 +1,80 @@
+//! A request that has been read to its end, so that a hang-up during a wait is noticed.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use http::request::Parts;
+use percent_encoding::percent_decode_str;
+
+use super::site::Request;
+use crate::app::App;
+use crate::payload::Payload;
+use crate::store::{BadQueueName, QueueName};
+use crate::web::{Problem, Query, body};
+
+pub struct Asked {
+    pub head: Parts,
+    pub body: Bytes,
+    /// Holds the body's share of the budget.
+    _charged: Payload,
+}
+
+impl Asked {
+    pub async fn read(app: &App, request: Request) -> Result<Self, Problem> {
+        let (head, body) = request.into_parts();
+        let payload = body::read(body, &app.config.limits, &app.budget).await?;
+        Ok(Self { head, body: payload.joined(), _charged: payload })
+    }
+
+    pub fn path(&self) -> &str {
+        self.head.uri.path()
+    }
+
+    pub fn query(&self) -> Query<'_> {
+        Query::of(&self.head.uri)
+    }
+
+    /// A query parameter. An empty one is absent.
+    pub fn parameter(&self, name: &str) -> Result<Option<String>, Problem> {
+        self.query().parse(name, str::parse::<String>)
+    }
+
+    /// The body as the text of a JSON document, without the byte-order mark that Windows tools
+    /// add, and decoded if that mark says UTF-16.
+    pub fn text(&self) -> Result<Cow<'_, str>, Problem> {
+        let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+            let (pairs, odd) = bytes.as_chunks();
+            let text = char::decode_utf16(pairs.iter().copied().map(unit));
+            text.collect::<Result<String, _>>().ok().filter(|_| odd.is_empty()).map(Cow::Owned)
+        };
+        let text = match &self.body[..] {
+            [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+            [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+            [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(Cow::Borrowed),
+        };
+        text.ok_or_else(|| Problem::bad_request("invalid_json", "the body is not UTF-8"))
+    }
+}
+
+pub fn queue_name(name: &str) -> Result<QueueName, Problem> {
+    QueueName::new(name).map_err(bad_name)
+}
+
+/// A part of a path, percent-decoded.
+pub fn decoded(part: &str) -> Result<Cow<'_, str>, Problem> {
+    percent_decode_str(part).decode_utf8().map_err(|_| bad_name(BadQueueName))
+}
+
+fn bad_name(cause: BadQueueName) -> Problem {
+    Problem::bad_request("invalid_queue", cause.to_string())
+}
+
+/// Bounds a label, a unique key or a worker's name.
+pub fn short(app: &App, what: &str, value: Option<String>) -> Result<Option<String>, Problem> {
+    let max = app.config.limits.max_key;
+    if value.as_ref().is_some_and(|value| value.len() > max) {
+        let detail = format!("{what} is longer than {max} bytes (ESUB_MAX_KEY)");
+        return Err(Problem::bad_request("invalid_parameter", detail));
+    }
+    Ok(value)
+}
