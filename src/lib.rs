@@ -11,6 +11,7 @@ mod client;
 mod cluster;
 mod config;
 mod courier;
+mod dialects;
 mod metrics;
 mod node;
 mod payload;

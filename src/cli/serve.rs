@@ -11,6 +11,7 @@ use super::{environment, logs};
 use crate::api::Api;
 use crate::app::App;
 use crate::config::Config;
+use crate::dialects;
 use crate::metrics::statsd::Statsd;
 use crate::node::Node;
 use crate::server::{self, Endpoint, Server};
@@ -53,6 +54,7 @@ async fn serve(config: Config) -> Result<(), String> {
     let node = Node::new(&config, address, certificate);
     let app = App::start(config, node).await?;
     let server = Server::new(&app.config, app.stop.clone());
+    dialects::serve(&app, &server, tls.as_ref())?;
     server.serve(listener, Endpoint::new(Arc::new(Api::new(Arc::clone(&app))), tls));
     let statsd = app.config.metrics.statsd.then(|| tokio::spawn(report(Arc::clone(&app))));
     info!(%address, version = env!("CARGO_PKG_VERSION"), "listening");

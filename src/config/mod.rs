@@ -1,6 +1,7 @@
 //! Every setting with its default. Each is a flag and an environment variable.
 
 pub mod cluster;
+pub mod dialects;
 pub mod push;
 pub mod queues;
 pub mod redis;
@@ -55,6 +56,8 @@ pub struct Config {
     pub redis: redis::RedisSettings,
     #[command(flatten)]
     pub push: push::PushSettings,
+    #[command(flatten)]
+    pub dialects: dialects::DialectSettings,
     #[command(flatten)]
     pub limits: Limits,
     #[command(flatten)]

@@ -87,9 +87,10 @@ impl Server {
     /// Serves HTTP on `listener` until shutdown.
     pub fn serve(self: &Arc<Self>, listener: TcpListener, endpoint: Endpoint) {
         const FULL: &str = "Too many connections (ESUB_MAX_CONNECTIONS)";
-        let refusal = match endpoint.tls {
-            None => site::closing_response(http::StatusCode::SERVICE_UNAVAILABLE, FULL),
-            Some(_) => String::new(),
+        let refusal = if endpoint.tls.is_some() || endpoint.site.refuses_silently() {
+            String::new()
+        } else {
+            site::closing_response(http::StatusCode::SERVICE_UNAVAILABLE, FULL)
         };
         let endpoint = Arc::new(endpoint);
         self.accept(listener, refusal, move |stream, seat| {

@@ -24,6 +24,12 @@ pub trait Site: Send + Sync + 'static {
     fn wants_title_case(&self) -> bool {
         false
     }
+
+    /// Whether a connection past the limit is closed without a 503, for clients that would take
+    /// any response for a job.
+    fn refuses_silently(&self) -> bool {
+        false
+    }
 }
 
 /// Whether a header that holds a comma-separated list has `token` in it.

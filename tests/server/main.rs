@@ -5,6 +5,7 @@ mod cli;
 mod cluster;
 mod connections;
 mod dashboard;
+mod dialects;
 mod limits;
 mod metrics;
 mod nginx;
