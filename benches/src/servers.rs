@@ -60,6 +60,8 @@ pub struct Setup<'a> {
     pub folder: Option<&'a Path>,
     /// The port of the Redis that esubd forms a cluster on.
     pub cluster: Option<u16>,
+    /// More environment variables.
+    pub settings: &'a [(&'a str, &'a str)],
 }
 
 pub struct Server {
@@ -90,6 +92,7 @@ impl Server {
         command.args(["-c", &bench.cores.for_server(setup.two_cores)]).current_dir(folder);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         configure(&mut command, bench, endpoint, folder, setup.durable)?;
+        command.envs(setup.settings.iter().copied());
 
         if let Some(port) = setup.cluster {
             command.env("ESUB_CLUSTER", format!("redis://127.0.0.1:{port}"));

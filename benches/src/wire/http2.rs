@@ -1,8 +1,9 @@
-//! Cleartext HTTP/2 by prior knowledge, to hold more requests open than there are file handles.
+//! HTTP/2: to hold more requests open than there are file handles, and for MiniQueue's dialect.
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use h2::client::{Builder, ResponseFuture, SendRequest};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinHandle;
 
 use super::socket;
@@ -14,11 +15,14 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Cleartext, by prior knowledge.
     pub async fn open(port: u16) -> Result<Self> {
-        let (requests, mut connection) = Builder::new()
-            .initial_connection_window_size(1 << 30)
-            .handshake(socket::connect(port).await?)
-            .await?;
+        Self::over(socket::connect(port).await?).await
+    }
+
+    pub async fn over(stream: impl AsyncRead + AsyncWrite + Unpin + 'static) -> Result<Self> {
+        let (requests, mut connection) =
+            Builder::new().initial_connection_window_size(1 << 30).handshake(stream).await?;
         let pings = connection.ping_pong().context("the ping handle is taken")?;
         let mut opened = Self { requests, pings, driver: tokio::task::spawn_local(connection) };
         // The server's settings come before its pong.
@@ -40,6 +44,15 @@ impl Connection {
         let request = http::Request::get(format!("http://localhost{path}")).body(())?;
         std::future::poll_fn(|context| self.requests.poll_ready(context)).await?;
         Ok(self.requests.send_request(request, true)?.0)
+    }
+
+    /// Waits for the response and returns its status.
+    pub async fn post(&mut self, url: &str, body: Bytes) -> Result<http::StatusCode> {
+        let request = http::Request::post(url).header("content-length", body.len()).body(())?;
+        std::future::poll_fn(|context| self.requests.poll_ready(context)).await?;
+        let (response, mut stream) = self.requests.send_request(request, false)?;
+        stream.send_data(body, true)?;
+        Ok(response.await?.status())
     }
 }
 

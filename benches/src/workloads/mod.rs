@@ -8,6 +8,7 @@ mod idle_connections;
 mod idle_server;
 mod large_reply;
 mod many_subs;
+mod miniqueue;
 mod round_trip;
 mod stream;
 
@@ -47,6 +48,8 @@ pub enum Workload {
     LargeReply,
     /// Push, take and ack, beside Redis and beanstalkd
     DurableJob,
+    /// Publishing over TLS in MiniQueue's dialect
+    Miniqueue,
     /// The latency of POST /call
     Call,
     /// Ten million jobs queued
@@ -69,6 +72,7 @@ impl Workload {
             Self::ManySubs => many_subs::run(bench).await,
             Self::LargeReply => large_reply::run(bench).await,
             Self::DurableJob => durable_job::run(bench).await,
+            Self::Miniqueue => miniqueue::run(bench).await,
             Self::Call => call::run(bench).await,
             Self::Cluster => cluster::run(bench).await,
             Self::Backlog => backlog::run(bench).await,
