@@ -1,3 +1,5 @@
+use futures_util::future::try_join_all;
+
 use super::*;
 
 fn call() -> NewCall {
@@ -70,4 +72,17 @@ pub async fn a_reply_without_room_keeps_the_lease(rig: &Rig) {
     assert_eq!(rig.act(&job, Action::Ack(huge)).await, Settled::NoRoomForReply);
     assert_eq!(outcome(rig).await, None);
     assert_eq!(rig.act(&job, ack()).await, Settled::Done);
+}
+
+pub async fn a_purge_fails_more_calls_than_a_chunk(rig: &Rig) {
+    let keys: Vec<_> = (0..=CHUNK).map(|id| CallKey::new(&q(), &id.to_string())).collect();
+    try_join_all(keys.iter().map(|key| rig.call(NewCall { key: key.clone(), ..call() })))
+        .await
+        .unwrap();
+    rig.purge(q()).await.unwrap();
+    rig.tick().await.unwrap();
+    let states = try_join_all(keys.into_iter().map(|key| rig.call_state(key, call().token)));
+    for state in states.await.unwrap() {
+        assert_eq!(state.unwrap().outcome, Some(Outcome::Failed("the job was purged".into())));
+    }
 }

@@ -155,6 +155,8 @@ macro_rules! contract {
             queues::records_are_written_on_conditions,
             replies::replies_are_kept_by_key_and_token,
             replies::the_cap_refuses_and_expiry_makes_room,
+            replies::more_replies_than_a_chunk_are_dropped_in_steps,
+            calls::a_purge_fails_more_calls_than_a_chunk,
             calls::an_ack_answers_the_call,
             calls::a_call_fails_with_its_job,
             calls::a_call_is_answered_by_its_secret,

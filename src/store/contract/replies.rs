@@ -48,3 +48,12 @@ pub async fn the_cap_refuses_and_expiry_makes_room(rig: &Rig) {
     rig.tick().await.unwrap();
     assert_eq!(rig.summary().await.unwrap().reply_bytes, 0);
 }
+
+pub async fn more_replies_than_a_chunk_are_dropped_in_steps(rig: &Rig) {
+    rig.put_replies(vec![reply("t", "a"); CHUNK + 1]).await.unwrap();
+    assert_eq!(read(rig, ReadReplies { max_count: usize::MAX, ..all() }).await.len(), CHUNK + 1);
+    for more in [true, false] {
+        assert_eq!(rig.delete_replies("key".into(), token("t")).await, Ok(more));
+    }
+    assert_eq!(rig.summary().await.unwrap().reply_bytes, 0);
+}
