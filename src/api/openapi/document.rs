@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use utoipa::openapi::OpenApi;
 
+use super::values;
 use crate::api::{Family, family};
 
 const ABOUT: &str = "Carries work to a fleet of workers and the answer back, over plain HTTP and \
@@ -33,8 +34,6 @@ const LOCATED: [(&str, &str); 4] = [
     ("/rep/{key}", "Find who would get a reply"),
     ("/rsub/{key}", "Find a stored reply, or a reader that waits for one"),
 ];
-const DURATIONS: [&str; 4] = ["wait", "lease", "delay", "ttl"];
-const DURATION: &str = r"^([0-9]+\.?[0-9]*|\.[0-9]+)(ms|s|m|h|d)?$";
 
 pub fn complete(gathered: &OpenApi) -> Value {
     let mut document = json!(gathered);
@@ -51,10 +50,13 @@ pub fn complete(gathered: &OpenApi) -> Value {
         }
         for (method, operation) in item.as_object_mut().into_iter().flatten() {
             add_common_errors(family(path), method, operation);
+            operation.get_mut("requestBody").into_iter().for_each(values::refine_body);
             let parameters = operation.get_mut("parameters").and_then(Value::as_array_mut);
-            parameters.into_iter().flatten().for_each(refine);
+            parameters.into_iter().flatten().for_each(values::refine_parameter);
         }
     }
+    let schemas = document["components"]["schemas"].as_object_mut();
+    schemas.into_iter().flat_map(|it| it.values_mut()).for_each(values::refine_fields);
     document
 }
 
@@ -94,7 +96,9 @@ fn add_common_errors(family: Family, method: &str, operation: &mut Value) {
     };
     let has_body = operation.get("requestBody").is_some();
     let too_large = has_body.then_some(("413", "The body is over `ESUB_MAX_BODY`"));
-    for (status, description) in COMMON_ERRORS.into_iter().chain(too_large) {
+    let upgrades = operation["responses"].get("101").is_some();
+    let not_upgraded = upgrades.then_some(("426", "The request is not a websocket upgrade"));
+    for (status, description) in COMMON_ERRORS.into_iter().chain(too_large).chain(not_upgraded) {
         let response = &mut operation["responses"][status];
         if response.is_null() || status == "default" {
             *response = json!({ "description": description });
@@ -102,26 +106,5 @@ fn add_common_errors(family: Family, method: &str, operation: &mut Value) {
                 response["content"] = content.clone();
             }
         }
-    }
-}
-
-/// Says once what a parameter of a given name always is.
-fn refine(parameter: &mut Value) {
-    let is_in_path = parameter["in"] == "path";
-    let about = match parameter["name"].as_str().unwrap_or_default() {
-        name if !is_in_path && DURATIONS.contains(&name) => {
-            parameter["schema"] =
-                json!({ "type": "string", "format": "duration-or-seconds", "pattern": DURATION });
-            return;
-        }
-        _ if !is_in_path => return,
-        "key" => "Any text. It may have slashes",
-        "q" => "The queue: 1 to 200 bytes with no comma or control character",
-        "lease" => "The `Esub-Lease` of a take",
-        _ => "",
-    };
-    parameter["schema"]["minLength"] = 1.into();
-    if parameter.get("description").is_none() && !about.is_empty() {
-        parameter["description"] = about.into();
     }
 }

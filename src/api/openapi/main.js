@@ -29,7 +29,7 @@ function resolved(schema = {}) {
 function typeName(given) {
   const schema = resolved(given);
   if (schema.items) return `list of ${typeName(schema.items)}`;
-  if (schema.format === "duration-or-seconds") return "duration";
+  if (schema.title) return schema.title;
   const choices = schema.enum?.map((value) => JSON.stringify(value)) ?? schema.oneOf?.map(typeName);
   return (choices ?? [schema.type ?? "any"].flat().filter((type) => type !== "null")).join(" or ");
 }

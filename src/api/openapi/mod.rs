@@ -1,6 +1,7 @@
 //! `/openapi.json`, and `/docs` to browse it.
 
 mod document;
+mod values;
 
 use std::sync::LazyLock;
 

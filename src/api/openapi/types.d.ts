@@ -3,7 +3,7 @@
 interface Schema {
   $ref?: string;
   type?: string | string[];
-  format?: string;
+  title?: string;
   description?: string;
   enum?: unknown[];
   items?: Schema;

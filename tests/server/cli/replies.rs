@@ -92,3 +92,11 @@ async fn replies_past_the_count_go_to_the_rest_of_the_pool() {
     rest.sort_unstable();
     assert_eq!(rest, [1].into_iter().chain(3..20).collect::<Vec<_>>());
 }
+
+#[tokio::test]
+async fn a_stored_reply_reaches_a_later_psub() {
+    let server = Server::start().await;
+    let rep = run(&server, &["rep", "k", "early", "--store", "--json"]).await;
+    assert_eq!(rep.json(), [json!({"key": "k", "delivered": false})]);
+    assert_eq!(run(&server, &["psub", "k", "--replay", "-n1"]).await.said(), (0, "early\n", ""));
+}

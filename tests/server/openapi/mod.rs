@@ -88,3 +88,34 @@ async fn a_generator_can_use_the_document() {
         assert_eq!(in_path, route.matches('{').count(), "{route}");
     }
 }
+
+#[tokio::test]
+async fn the_bounds_and_choices_in_the_document_are_the_servers() {
+    let server = Server::start().await;
+    let document = server.get("/openapi.json").await.json();
+    let mut checked = 0;
+    for (route, operation) in operations(&document) {
+        for parameter in operation["parameters"].as_array().into_iter().flatten() {
+            let (name, schema) = (parameter["name"].as_str().unwrap(), &parameter["schema"]);
+            let mut trials = Vec::new();
+            for word in schema["enum"].as_array().into_iter().flatten() {
+                let word = word.as_str().unwrap();
+                trials.extend([(word.to_owned(), true), (format!("{word}x"), false)]);
+            }
+            for (bound, step) in [("minimum", -1), ("maximum", 1)] {
+                if let Some(edge) = schema[bound].as_i64() {
+                    trials.extend([(edge.to_string(), true), ((edge + step).to_string(), false)]);
+                }
+            }
+            for (value, is_allowed) in trials {
+                let line = example(&route);
+                let joint = if line.contains('?') { '&' } else { '?' };
+                let answer = server.send(&format!("{line}{joint}{name}={value}"), &[], "").await;
+                let is_refused = answer.text().contains(&format!("Invalid {name}"));
+                assert_eq!(is_refused, !is_allowed, "{route} with {name}={value}: {answer:?}");
+                checked += 1;
+            }
+        }
+    }
+    assert!(checked > 50, "only {checked} values were tried");
+}
