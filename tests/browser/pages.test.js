@@ -82,6 +82,11 @@ pageTest("pause, redrive and purge happen only once confirmed", {}, async ({ ser
   assert.deepEqual(await act("Resume", "Resume"), { paused: false, ready: 1, dead: 0 });
   assert.deepEqual(await act("Purge", "Purge"), { paused: false, ready: 0, dead: 0 });
 
+  await page.route("**/queues?*", (route) => route.fulfill({ status: 503, json: { detail: "Store down" } }));
+  await sees("#queues", "Store down");
+  assert.equal(await page.locator("#jobs-card").isVisible(), false);
+  await page.unrouteAll();
+
   await page.locator("#queues").getByRole("button", { name: "Pause" }).click();
   await server.stop();
   await page.locator("#confirm-yes").click();

@@ -24,7 +24,10 @@ async function refresh() {
   showMembers(data);
   // Replies go on while the store is down, so its failure spoils only its own tables.
   await Promise.all([
-    refreshQueues(data).catch((error) => show("queues", nothing(messageOf(error)))),
+    refreshQueues(data).catch((error) => {
+      show("queues", nothing(messageOf(error)));
+      byId("jobs-card").hidden = true;
+    }),
     refreshWorkers().catch((error) => show("workers", nothing(messageOf(error)))),
   ]);
   if (data.trouble) showStatus("Not ready", "amber", data.trouble);
