@@ -193,3 +193,28 @@ async fn installations_with_different_prefixes_share_nothing() {
     deliver(&ours, "k", "ours").await;
     assert_eq!(sub.await.unwrap().text(), "ours");
 }
+
+#[tokio::test]
+async fn replies_missed_on_one_node_are_replayed_on_another_with_no_hole() {
+    const COUNT: usize = 2_000;
+    let redis = Redis::start().await;
+    let [a, b] = nodes(&redis.url(), &[("ESUB_REPLAY", "missed")]).await;
+    assert_eq!(a.post("/rep/k", "0").await.header("esub-stored"), Some("1"));
+    let mut prep = a.socket("/prep").await;
+    let sending = tokio::spawn(async move {
+        for number in 1..COUNT {
+            prep.send_json(json!({"key": "k", "data": number.to_string()})).await;
+        }
+        prep.close().await;
+    });
+    let mut psub = b.socket("/psub/k?replay=1").await;
+    let received = numbers(&mut psub, COUNT).await;
+    assert_eq!((received[0], BTreeSet::from_iter(received).len()), (0, COUNT));
+    soon(sending).await.unwrap();
+
+    let reader = b.spawn("GET /rsub/stored?wait=1h", "");
+    a.until_held("/rsub/stored").await;
+    assert_eq!(a.post("/rep/stored?store=1", "hi").await.status, 200);
+    let answer = reader.await.unwrap();
+    assert_eq!((answer.text(), answer.header("esub-seq").is_some()), ("hi", true));
+}
