@@ -1,0 +1,81 @@
+//! Holds a history to docs/guarantees.md. It knows nothing of the load but the events.
+
+mod circumstances;
+mod jobs;
+mod replies;
+mod report;
+mod tests;
+
+use std::collections::BTreeMap;
+
+use crate::history::{Event, Outcome, Received, Sent, Settled, Way};
+use circumstances::Circumstances;
+pub use report::{Report, Violation};
+
+/// All that happened to one message.
+#[derive(Debug, Default)]
+struct Story {
+    sent: Option<Sent>,
+    received: Vec<Received>,
+    settled: Vec<Settled>,
+    /// The digest of a call's reply.
+    answered: Option<u64>,
+}
+
+/// What a rule finds: nothing, a loss or repeat with its documented cause, or a violation.
+type Finding = Result<Option<&'static str>, Violation>;
+
+pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
+    let mut stories = BTreeMap::<u64, Story>::new();
+    let (mut around, mut report) = (Circumstances::default(), Report::default());
+    for event in events {
+        report.count(&event);
+        match event {
+            Event::Started { nodes, .. } => around.is_cluster = nodes > 1,
+            Event::Sent(sent) => _ = stories.entry(sent.id).or_default().sent.insert(sent),
+            Event::Received(it) => stories.entry(it.id).or_default().received.push(it),
+            Event::Settled(it) => stories.entry(it.id).or_default().settled.push(it),
+            Event::Answered { id, digest } => {
+                stories.entry(id).or_default().answered = Some(digest)
+            }
+            Event::Ended(ended) => around.add_session(ended),
+            Event::Fault(fault) => around.add_fault(fault),
+            Event::Surprise(what) => report.note(Err(Violation::Surprise), &what),
+        }
+    }
+    for session in around.sessions() {
+        report.note(around.explain_end(session), session);
+    }
+    let mut order = replies::Order::default();
+    for story in stories.values() {
+        let Some(sent) = &story.sent else {
+            report.note(Err(Violation::NeverSent), story);
+            continue;
+        };
+        report.note(arrival(sent, story), story);
+        let findings = match sent.way {
+            Way::Job | Way::Call => jobs::check(sent, story, &around),
+            _ => [
+                replies::loss(sent, &story.received, &around),
+                replies::repeat(sent, &story.received, &around),
+                order.check(sent, &story.received, &around),
+            ],
+        };
+        findings.into_iter().for_each(|finding| report.note(finding, story));
+    }
+    report
+}
+
+/// These have no exceptions.
+fn arrival(sent: &Sent, story: &Story) -> Finding {
+    let mut digests = story.received.iter().map(|it| it.digest).chain(story.answered);
+    if story.received.iter().any(|it| it.at != sent.to) {
+        Err(Violation::Misdelivered)
+    } else if digests.any(|digest| digest != sent.digest) {
+        Err(Violation::Damaged)
+    } else if sent.outcome == Outcome::Refused && !story.received.is_empty() {
+        Err(Violation::RefusedButDelivered)
+    } else {
+        Ok(None)
+    }
+}

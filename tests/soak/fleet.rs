@@ -1,0 +1,137 @@
+//! The servers under test, and the faults that they suffer.
+
+use std::fs::File;
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
+use tempfile::TempDir;
+use tokio::time::{Instant, sleep};
+
+use crate::history::{Harm, Recorder};
+use crate::support::redis::{Port, Redis};
+use crate::support::{Server, eventually};
+
+pub struct Fleet {
+    nodes: Vec<Server>,
+    /// Held throughout, so that no other process gets the address of a node that is down.
+    ports: Vec<Port>,
+    redis: Option<Redis>,
+    log: File,
+}
+
+impl Fleet {
+    pub async fn start(nodes: usize, log: PathBuf) -> Self {
+        let redis = match nodes {
+            1 => None,
+            _ => Some(Redis::with("appendfsync always").await),
+        };
+        let ports = (0..nodes).map(|_| Port::reserve()).collect();
+        let mut fleet = Self { nodes: Vec::new(), ports, redis, log: File::create(log).unwrap() };
+        for index in 0..nodes {
+            let node = fleet.launch(index, Arc::new(TempDir::new().unwrap())).await;
+            eventually("the node is ready", async || node.get("/ready").await.status == 200).await;
+            fleet.nodes.push(node);
+        }
+        fleet
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.nodes.iter().map(|node| node.address).collect()
+    }
+
+    async fn launch(&self, index: usize, folder: Arc<TempDir>) -> Server {
+        let port = self.ports[index].number.to_string();
+        let url = self.redis.as_ref().map(Redis::url);
+        let mut settings = vec![("ESUB_PORT", &*port), ("ESUB_REPLAY", "missed")];
+        // Small enough that a frozen member fills its window and is closed as slow.
+        settings.extend([("ESUB_PSUB_WINDOW", "256"), ("ESUB_SLOW_TIMEOUT", "1.5")]);
+        if let Some(url) = &url {
+            settings.extend([("ESUB_CLUSTER", &**url), ("ESUB_CLUSTER_TOKEN", "between-nodes")]);
+        }
+        Server::in_folder(folder, &[], &settings).await
+    }
+
+    /// One fault at a time, with quiet spells in which nothing is excused. Ends with all healed.
+    pub async fn misbehave(&mut self, duration: Duration, history: &Recorder, rng: &mut Rng) {
+        let end = Instant::now() + duration;
+        let mut deck = Vec::new();
+        loop {
+            sleep(Duration::from_millis(rng.u64(300..3_000))).await;
+            if Instant::now() >= end {
+                return;
+            }
+            if deck.is_empty() {
+                deck = self.shuffled_harms(rng);
+            }
+            let (harm, from) = (deck.remove(0), history.now());
+            // Now and then a cluster's fault outlasts the timeouts that detect it.
+            let is_long = self.redis.is_some() && rng.u8(..5) == 0;
+            let length =
+                Duration::from_millis(rng.u64(if is_long { 3_000..7_000 } else { 0..900 }));
+            self.inflict(&harm, length, rng).await;
+            history.fault(harm, from);
+        }
+    }
+
+    fn shuffled_harms(&self, rng: &mut Rng) -> Vec<Harm> {
+        let mut any = || rng.usize(..self.nodes.len());
+        let mut harms = vec![Harm::KillNode(any()), Harm::FreezeNode(any())];
+        match self.redis {
+            Some(_) => harms.extend([Harm::KillRedis, Harm::FreezeRedis]),
+            None => harms.push(Harm::FillDisk),
+        }
+        rng.shuffle(&mut harms);
+        harms
+    }
+
+    async fn inflict(&mut self, harm: &Harm, length: Duration, rng: &mut Rng) {
+        match (harm, &mut self.redis) {
+            (&Harm::KillNode(index), _) => {
+                self.nodes[index].kill().await;
+                sleep(length).await;
+                self.keep_log(index);
+                self.nodes[index] = self.launch(index, self.nodes[index].folder.clone()).await;
+            }
+            (&Harm::FreezeNode(index), _) => {
+                self.nodes[index].signal(Signal::STOP);
+                sleep(length).await;
+                self.nodes[index].signal(Signal::CONT);
+            }
+            (Harm::FillDisk, _) => {
+                // A cap in the middle of the log cuts a commit short.
+                let pid = Pid::from_raw(self.nodes[0].pid() as i32);
+                let cap =
+                    |current| prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None });
+                cap(Some(rng.u64(1..2 << 20))).unwrap();
+                sleep(length).await;
+                cap(None).unwrap();
+            }
+            (Harm::KillRedis, Some(redis)) => {
+                redis.kill();
+                sleep(length).await;
+                redis.restart().await;
+            }
+            (Harm::FreezeRedis, Some(redis)) => {
+                redis.signal(Signal::STOP);
+                sleep(length).await;
+                redis.signal(Signal::CONT);
+            }
+            _ => unreachable!("{harm:?} is not a server's fault"),
+        }
+    }
+
+    fn keep_log(&mut self, index: usize) {
+        writeln!(self.log, "node {index}:\n{}", self.nodes[index].logs()).unwrap();
+    }
+}
+
+impl Drop for Fleet {
+    fn drop(&mut self) {
+        (0..self.nodes.len()).for_each(|index| self.keep_log(index));
+    }
+}

@@ -1,0 +1,193 @@
+//! What the clients saw and what was done to the servers: all that the checker knows of a run.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::path::Path;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+/// Since the start of the run.
+pub type Micros = u64;
+pub const SECOND: Micros = 1_000_000;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Span {
+    pub from: Micros,
+    pub to: Micros,
+}
+
+impl Span {
+    pub fn overlaps(self, other: Self) -> bool {
+        self.from <= other.to && other.from <= self.to
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Way {
+    Sub,
+    /// `store=1`, read in order from `/rsub`.
+    Stored,
+    KeepalivePool,
+    ReceiptPool,
+    /// One psub in receipt mode that comes and goes, and one sender that waits for each answer.
+    Replay,
+    Job,
+    Call,
+}
+
+impl Way {
+    pub const ALL: [Self; 7] = [
+        Self::Sub,
+        Self::Stored,
+        Self::KeepalivePool,
+        Self::ReceiptPool,
+        Self::Replay,
+        Self::Job,
+        Self::Call,
+    ];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Outcome {
+    Accepted,
+    /// It found no subscriber and is on disk.
+    Stored,
+    /// It must have had no effect.
+    Refused,
+    /// No answer, or one that promises nothing.
+    Unknown,
+}
+
+impl Outcome {
+    pub fn is_promise(self) -> bool {
+        matches!(self, Self::Accepted | Self::Stored)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Sent {
+    pub id: u64,
+    pub way: Way,
+    /// A queue, or a key with its token.
+    pub to: String,
+    pub digest: u64,
+    pub span: Span,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Received {
+    /// As the body gives it, or 0.
+    pub id: u64,
+    pub at: String,
+    pub digest: u64,
+    pub time: Micros,
+    /// The websocket, and how many messages it had had before.
+    pub socket: Option<(u64, u64)>,
+    /// A stored reply's `Esub-Seq`, or a job's attempt.
+    pub number: Option<u64>,
+    /// The soonest that a timed lease can end.
+    pub leased_until: Option<Micros>,
+}
+
+/// The end of a websocket, or of a sub that got no response.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ended {
+    pub session: u64,
+    pub at: String,
+    pub node: usize,
+    pub span: Span,
+    /// The server is known to have counted this many of its messages as received.
+    pub confirmed: u64,
+    /// With no close frame or response.
+    pub broken: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Settled {
+    pub id: u64,
+    pub attempt: u64,
+    pub is_ack: bool,
+    pub time: Micros,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Harm {
+    KillClient { session: u64 },
+    ResetClient { session: u64 },
+    FreezeClient { at: String },
+    KillNode(usize),
+    FreezeNode(usize),
+    FillDisk,
+    KillRedis,
+    FreezeRedis,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fault {
+    pub harm: Harm,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Event {
+    Started {
+        nodes: usize,
+        seed: u64,
+    },
+    Sent(Sent),
+    Received(Received),
+    Ended(Ended),
+    Settled(Settled),
+    /// A caller got its reply. Workers answer with the job's body.
+    Answered {
+        id: u64,
+        digest: u64,
+    },
+    Fault(Fault),
+    /// An answer that the docs do not allow at all.
+    Surprise(String),
+}
+
+/// Writes one JSON event a line.
+pub struct Recorder {
+    start: Instant,
+    file: Mutex<BufWriter<File>>,
+}
+
+impl Recorder {
+    pub fn create(path: &Path) -> Self {
+        let file = BufWriter::with_capacity(1 << 16, File::create(path).unwrap());
+        Self { start: Instant::now(), file: Mutex::new(file) }
+    }
+
+    pub fn now(&self) -> Micros {
+        self.start.elapsed().as_micros() as Micros
+    }
+
+    pub fn since(&self, from: Micros) -> Span {
+        Span { from, to: self.now() }
+    }
+
+    pub fn record(&self, event: Event) {
+        let mut file = self.file.lock();
+        serde_json::to_writer(&mut *file, &event).unwrap();
+        file.write_all(b"\n").unwrap();
+    }
+
+    pub fn fault(&self, harm: Harm, from: Micros) {
+        self.record(Event::Fault(Fault { harm, span: self.since(from) }));
+    }
+
+    pub fn flush(&self) {
+        self.file.lock().flush().unwrap();
+    }
+}
+
+pub fn read(path: &Path) -> impl Iterator<Item = Event> {
+    let lines = BufReader::new(File::open(path).unwrap()).lines();
+    lines.map(|line| serde_json::from_str(&line.unwrap()).unwrap())
+}

@@ -1,0 +1,255 @@
+//! The clients. They record what they see and judge none of it.
+
+mod pools;
+mod queues;
+mod session;
+mod subs;
+
+use std::collections::HashSet;
+use std::hash::{DefaultHasher, Hasher};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::history::{Event, Micros, Outcome, Received, Recorder, SECOND, Sent, Way};
+use crate::support::{Answer, Client};
+
+/// What all clients share.
+pub struct Run {
+    pub history: Recorder,
+    nodes: Vec<Client>,
+    last_id: AtomicU64,
+    /// Nothing more is sent, and clients behave.
+    draining: AtomicBool,
+    over: AtomicBool,
+    /// Only to tell when the drain may end.
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    owed: HashSet<u64>,
+    arrived: HashSet<u64>,
+    last_arrival: Micros,
+}
+
+pub async fn start(
+    history: Recorder,
+    nodes: Vec<SocketAddr>,
+    rng: &mut Rng,
+) -> (Arc<Run>, JoinSet<()>) {
+    let nodes = nodes.into_iter().map(Client::new).collect();
+    let (last_id, draining, over, progress) = Default::default();
+    let run = Arc::new(Run { history, nodes, last_id, draining, over, progress });
+    queues::configure(&run.nodes[0]).await;
+
+    let mut clients = JoinSet::new();
+    let mut actor = || Actor { run: Arc::clone(&run), rng: rng.fork() };
+    for lane in 0..4 {
+        clients.spawn(subs::round_trips(actor(), lane));
+    }
+    // One key under two tokens, and one token on two keys.
+    for to in ["log?token=a", "log?token=b", "diary?token=a"] {
+        clients.spawn(subs::read_stored(actor(), to));
+        clients.spawn(reply(actor(), Way::Stored, to));
+    }
+    for (way, to, members) in [
+        (Way::KeepalivePool, "keepalive?token=k", 3),
+        (Way::ReceiptPool, "receipts?token=r", 3),
+        (Way::Replay, "replay?token=r", 1),
+    ] {
+        clients.spawn(reply(actor(), way, to));
+        for _ in 0..members {
+            clients.spawn(pools::member(actor(), way, to));
+        }
+        if way != Way::Replay {
+            clients.spawn(pools::prep(actor(), way, to));
+        }
+    }
+    for queue in [queues::JOBS, queues::CALLS] {
+        clients.spawn(queues::socket_worker(actor(), queue));
+        for _ in 0..2 {
+            clients.spawn(queues::http_worker(actor(), queue));
+        }
+    }
+    clients.spawn(queues::batch_worker(actor(), queues::JOBS));
+    for _ in 0..3 {
+        clients.spawn(queues::producer(actor()));
+        clients.spawn(queues::caller(actor()));
+    }
+    (run, clients)
+}
+
+/// Sends replies one after another.
+async fn reply(mut actor: Actor, way: Way, to: &'static str) {
+    while actor.is_sending() {
+        if actor.rep(way, to).await == Outcome::Unknown {
+            actor.back_off().await;
+        }
+    }
+}
+
+impl Run {
+    /// Stops the senders, and then the receivers once nothing more is coming.
+    pub async fn drain(&self) {
+        self.draining.store(true, Relaxed);
+        let start = self.history.now();
+        loop {
+            sleep(Duration::from_millis(200)).await;
+            let are_queues_empty = queues::are_empty(&self.nodes[0]).await;
+            let progress = self.progress.lock();
+            let quiet = self.history.now() - progress.last_arrival.max(start);
+            // A reply that a fault has cost stays owed for ever.
+            let patience = match (are_queues_empty, progress.owed.is_empty()) {
+                (true, true) => SECOND,
+                (true, false) => 8 * SECOND,
+                (false, _) => 30 * SECOND,
+            };
+            if quiet > patience || self.history.now() - start > 180 * SECOND {
+                return self.over.store(true, Relaxed);
+            }
+        }
+    }
+
+    fn next_id(&self) -> u64 {
+        self.last_id.fetch_add(1, Relaxed) + 1
+    }
+}
+
+struct Message {
+    id: u64,
+    body: String,
+}
+
+fn digest(body: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(body);
+    hasher.finish()
+}
+
+/// One client, with its own random numbers.
+struct Actor {
+    run: Arc<Run>,
+    rng: Rng,
+}
+
+impl Actor {
+    fn fork(&mut self) -> Self {
+        Self { run: Arc::clone(&self.run), rng: self.rng.fork() }
+    }
+
+    fn is_sending(&self) -> bool {
+        !self.run.draining.load(Relaxed)
+    }
+
+    fn is_receiving(&self) -> bool {
+        !self.run.over.load(Relaxed)
+    }
+
+    /// True one time in `times`, and never in the drain.
+    fn slips(&mut self, times: u32) -> bool {
+        self.rng.u32(..times) == 0 && self.is_sending()
+    }
+
+    fn now(&self) -> Micros {
+        self.run.history.now()
+    }
+
+    fn record(&self, event: Event) {
+        self.run.history.record(event);
+    }
+
+    fn any_node(&mut self) -> usize {
+        self.rng.usize(..self.run.nodes.len())
+    }
+
+    async fn back_off(&mut self) {
+        sleep(Duration::from_millis(self.rng.u64(5..50))).await;
+    }
+
+    /// Mostly small, and sometimes past the size at which the server stops copying bodies.
+    fn message(&mut self) -> Message {
+        let id = self.run.next_id();
+        let longest = if self.rng.u8(..) == 0 { 5_000 } else { 8 };
+        Message { id, body: format!("{id}:").repeat(self.rng.usize(1..longest)) }
+    }
+
+    async fn ask(&mut self, line: &str, body: &str, allowed: &[u16]) -> Option<Answer> {
+        let node = self.any_node();
+        self.ask_node(node, line, body, allowed).await
+    }
+
+    /// `None` when the connection fails or the server says that it is in trouble.
+    async fn ask_node(
+        &self,
+        node: usize,
+        line: &str,
+        body: &str,
+        allowed: &[u16],
+    ) -> Option<Answer> {
+        let answer = self.run.nodes[node].try_send(line, &[], body).await.ok()?;
+        self.screen(line, answer, allowed)
+    }
+
+    fn screen(&self, line: &str, answer: Answer, allowed: &[u16]) -> Option<Answer> {
+        if allowed.contains(&answer.status) {
+            return Some(answer);
+        }
+        if ![503, 507].contains(&answer.status) {
+            self.record(Event::Surprise(format!("at {}, {line}: {answer:?}", self.now())));
+        }
+        None
+    }
+
+    /// Sends one reply. Now and then it has a token that nobody holds.
+    async fn rep(&mut self, way: Way, to: &str) -> Outcome {
+        let (message, from, is_stray) = (self.message(), self.now(), self.rng.u8(..20) == 0);
+        let to = if is_stray { format!("{to}-stray") } else { to.to_owned() };
+        let (store, allowed): (_, &[u16]) = match way {
+            Way::Stored => ("&store=1", &[200, 202, 403]),
+            _ if is_stray => ("", &[403, 404]),
+            _ => ("", &[200, 404]),
+        };
+        let answer = self.ask(&format!("POST /rep/{to}{store}"), &message.body, allowed).await;
+        let outcome = answer.map_or(Outcome::Unknown, |answer| match answer.status {
+            200 => Outcome::Accepted,
+            403 => Outcome::Refused,
+            // What is stored is not for a sub, and nobody reads with the stray token.
+            _ if is_stray || way == Way::Sub => Outcome::Refused,
+            _ if answer.header("esub-stored").is_some() => Outcome::Stored,
+            _ => Outcome::Unknown,
+        });
+        self.sent(way, &to, &message, from, outcome);
+        outcome
+    }
+
+    fn sent(&self, way: Way, to: &str, message: &Message, from: Micros, outcome: Outcome) {
+        let (id, span) = (message.id, self.run.history.since(from));
+        let mut progress = self.run.progress.lock();
+        if !progress.arrived.remove(&id) && outcome.is_promise() && way != Way::Sub {
+            progress.owed.insert(id);
+        }
+        let digest = digest(message.body.as_bytes());
+        self.record(Event::Sent(Sent { id, way, to: to.to_owned(), digest, span, outcome }));
+    }
+
+    /// Returns the message's id.
+    fn received(&self, at: &str, body: &[u8], details: Received) -> u64 {
+        let id = body.split(|byte| *byte == b':').next().and_then(|id| str::from_utf8(id).ok());
+        let (id, time) = (id.and_then(|id| id.parse().ok()).unwrap_or(0), self.now());
+        let mut progress = self.run.progress.lock();
+        progress.last_arrival = time;
+        if !progress.owed.remove(&id) {
+            progress.arrived.insert(id);
+        }
+        let (at, digest) = (at.to_owned(), digest(body));
+        self.record(Event::Received(Received { id, at, digest, time, ..details }));
+        id
+    }
+}
