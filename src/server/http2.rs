@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::response::IntoResponse;
@@ -23,6 +23,9 @@ use super::{Endpoint, RequestBody, ResponseFuture, Server, Transport};
 const STREAMS_PER_CONNECTION: u32 = 65_536;
 /// How long an idle client has to acknowledge that we are closing.
 const GOODBYE: Duration = Duration::from_secs(2);
+/// hyper lets go of a body once it has the last frame, however much of that is unsent. Small frames
+/// keep a request open, and its progress visible, until the client has nearly all of it.
+const FRAME: usize = 64 * 1024;
 
 /// What a connection's streams tell its watchdog.
 struct Activity {
@@ -87,7 +90,7 @@ fn answer(
             stream.sending = true;
             stream.activity.sending.fetch_add(1, Relaxed);
         }
-        Ok(http::Response::from_parts(head, ResponseBody { body, stream }))
+        Ok(http::Response::from_parts(head, ResponseBody { body, rest: Bytes::new(), stream }))
     }
 }
 
@@ -133,6 +136,8 @@ impl Drop for Stream {
 
 struct ResponseBody {
     body: axum::body::Body,
+    /// What is left of the body's latest frame.
+    rest: Bytes,
     stream: Stream,
 }
 
@@ -145,14 +150,23 @@ impl Body for ResponseBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         self.stream.activity.frames_sent.fetch_add(1, Relaxed);
-        Pin::new(&mut self.body).poll_frame(cx)
+        if self.rest.is_empty() {
+            match ready!(Pin::new(&mut self.body).poll_frame(cx)?).map(Frame::into_data) {
+                Some(Ok(data)) => self.rest = data,
+                Some(Err(trailers)) => return Poll::Ready(Some(Ok(trailers))),
+                None => return Poll::Ready(None),
+            }
+        }
+        let length = self.rest.len().min(FRAME);
+        Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(length)))))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.rest.is_empty() && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        let length = self.body.size_hint().exact().map(|unread| unread + self.rest.len() as u64);
+        length.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

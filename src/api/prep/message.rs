@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
+use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
 
 /// Borrows from the frame wherever the JSON has no escapes.
 #[derive(Debug, Deserialize)]
@@ -57,14 +59,15 @@ impl<'a> Message<'a> {
 
 /// The query parameter is `psub=1`, so people write numbers here too.
 fn switch<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "psub must be true, false or null")]
-    enum Switch {
-        Word(bool),
-        Number(u8),
+    // As raw text, since an untagged enum would first build a tree of whatever was sent.
+    match <&RawValue>::deserialize(deserializer)?.get() {
+        "true" => Ok(true),
+        "false" | "null" => Ok(false),
+        text => match text.parse::<u8>() {
+            Ok(number) => Ok(number > 0),
+            Err(_) => Err(D::Error::custom("psub must be true, false or null")),
+        },
     }
-    let switch = Option::deserialize(deserializer)?;
-    Ok(matches!(switch, Some(Switch::Word(true) | Switch::Number(1..))))
 }
 
 #[cfg(test)]
