@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Client, Server, eventually};
+use crate::dialects::server_with;
+use crate::support::{Client, eventually};
 
 impl Client {
     async fn subscribe(&self, name: &str, subscription: Value) {
@@ -20,7 +21,7 @@ impl Client {
 
 #[tokio::test]
 pub async fn a_publish_copies_to_each_matching_queue_once() {
-    let server = Server::with(&[]).await;
+    let server = server_with(&[]).await;
     server.subscribe("all", json!({"queue": "a"})).await;
     server.subscribe("again", json!({"queue": "a", "filter": {}})).await;
     server.subscribe("eu", json!({"queue": "b", "filter": {"Region": ["de", "fr"]}})).await;
@@ -39,7 +40,7 @@ pub async fn a_publish_copies_to_each_matching_queue_once() {
 
 #[tokio::test]
 pub async fn a_publish_is_all_or_nothing() {
-    let server = Server::with(&[("ESUB_MAX_BODY", "1000"), ("ESUB_MAX_BUFFERED", "1000")]).await;
+    let server = server_with(&[("ESUB_MAX_BODY", "1000"), ("ESUB_MAX_BUFFERED", "1000")]).await;
     server.subscribe("a", json!({"queue": "a"})).await;
     server.subscribe("b", json!({"queue": "b"})).await;
     server.put_json("/queues/b", json!({"max_jobs": 1})).await;
@@ -52,7 +53,7 @@ pub async fn a_publish_is_all_or_nothing() {
 
 #[tokio::test]
 pub async fn topics_and_subscriptions_are_listed_replaced_and_deleted() {
-    let server = Server::with(&[]).await;
+    let server = server_with(&[]).await;
     assert_eq!(server.post("/topics/t/jobs", "x").await.json()["code"], "unknown_topic");
     assert_eq!(server.send("PUT /topics/u", &[], "").await.json()["subscriptions"], 0);
     assert_eq!(server.post("/topics/u/jobs", "x").await.said(), (200, r#"{"jobs":[]}"#));
@@ -78,7 +79,7 @@ pub async fn topics_and_subscriptions_are_listed_replaced_and_deleted() {
 
 #[tokio::test]
 pub async fn subscriptions_made_at_once_are_all_kept() {
-    let server = Server::with(&[]).await;
+    let server = server_with(&[]).await;
     let add = |n| server.spawn(&format!("PUT /topics/t/subscriptions/{n}"), r#"{"queue":"q"}"#);
     for adding in (0..20).map(add).collect::<Vec<_>>() {
         assert_eq!(adding.await.unwrap().status, 200);
@@ -88,7 +89,7 @@ pub async fn subscriptions_made_at_once_are_all_kept() {
 
 #[tokio::test]
 async fn bad_subscriptions_are_refused_with_the_cause() {
-    let server = Server::with(&[]).await;
+    let server = server_with(&[]).await;
     for (subscription, cause) in [
         (json!({}), "queue"),
         (json!({"queue": "a,b"}), "comma"),
@@ -112,7 +113,7 @@ async fn bad_subscriptions_are_refused_with_the_cause() {
 
 #[tokio::test]
 async fn only_publishing_is_open_to_the_api_token() {
-    let server = Server::with(&[("ESUB_API_TOKEN", "api"), ("ESUB_ADMIN_TOKEN", "admin")]).await;
+    let server = server_with(&[("ESUB_API_TOKEN", "api"), ("ESUB_ADMIN_TOKEN", "admin")]).await;
     let api = [("authorization", "Bearer api")];
     for path in ["/topics/t", "/topics/t/subscriptions/s", "/queues/q/push"] {
         for method in ["GET", "PUT", "DELETE"] {

@@ -1,3 +1,5 @@
+use std::time::{Duration, Instant};
+
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -110,14 +112,18 @@ pub async fn an_abandoned_poll_is_withdrawn_and_loses_nothing() {
 }
 
 #[tokio::test]
-async fn an_idle_poll_never_ends_with_a_response() {
-    let capped = Served::start("burlesque", &[("ESUB_BURLESQUE_POLL_LIMIT", "100ms")]).await;
+pub async fn a_poll_waits_out_its_limit_even_with_no_queues() {
+    let server = Served::start("burlesque", &[("ESUB_BURLESQUE_POLL_LIMIT", "300ms")]).await;
     for path in ["/subscribe?queues=q", "/subscribe"] {
-        let mut poll = capped.raw().await;
+        let (mut poll, started) = (server.raw().await, Instant::now());
         poll.write(format!("GET {path} HTTP/1.1\r\nHost: x\r\n\r\n")).await;
         assert_eq!(poll.rest().await, b"");
+        assert!(started.elapsed() >= Duration::from_millis(300), "{path}");
     }
+}
 
+#[tokio::test]
+async fn a_poll_gets_no_response_from_a_server_that_is_full_or_stopping() {
     let full = Served::start("burlesque", &[("ESUB_MAX_CONNECTIONS", "1")]).await;
     assert_eq!(full.get("/status").await.status, 200);
     assert_eq!(full.raw().await.rest().await, b"");

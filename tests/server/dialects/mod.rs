@@ -1,10 +1,11 @@
-//! The protocols of other queue servers.
+//! The protocols of other queue servers. Tests that are `pub` run again in [`on_redis`].
 
 mod burlesque;
 mod dispenserd;
 mod hfast;
 mod miniqueue;
 mod mq_go;
+mod on_redis;
 mod presque;
 mod psqlqueue;
 mod together;
@@ -13,6 +14,7 @@ use std::ops::Deref;
 
 use serde_json::Value;
 
+pub use self::on_redis::server_with;
 use crate::support::{Answer, Client, Server};
 
 /// A server with one dialect. Dereferences to a client of that dialect's listener.
@@ -25,7 +27,7 @@ struct Served {
 impl Served {
     async fn start(name: &'static str, settings: &[(&str, &str)]) -> Self {
         let wanted = format!("{name}=127.0.0.1:0");
-        Self::on(Server::with(&[&[("ESUB_DIALECTS", &*wanted)], settings].concat()).await, name)
+        Self::on(server_with(&[&[("ESUB_DIALECTS", &*wanted)], settings].concat()).await, name)
     }
 
     fn on(native: Server, name: &'static str) -> Self {

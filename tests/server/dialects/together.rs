@@ -4,7 +4,7 @@ use rustix::process::Signal;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{NOT_TEXT, Served, hfast};
+use super::{NOT_TEXT, Served, hfast, server_with};
 use crate::push::receiver::Receiver;
 use crate::support::{Certificate, Http2, Server, esubd, soon};
 
@@ -19,10 +19,10 @@ pub async fn all(certificate: &Certificate, settings: &[(&str, &str)]) -> Server
         ("ESUB_MQGO_QUEUE", "test"),
         ("ESUB_PUSH_ALLOW", "127.0.0.1"),
     ];
-    Server::with(&[&common[..], &hfast::SETTINGS, settings].concat()).await
+    server_with(&[&common[..], &hfast::SETTINGS, settings].concat()).await
 }
 
-async fn miniqueue(server: &Server, certificate: &Certificate) -> Http2 {
+pub async fn miniqueue(server: &Server, certificate: &Certificate) -> Http2 {
     let client = server.dialect("miniqueue");
     Http2::over(certificate.connect(&client, "h2").await, client.address).await
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use crate::dialects::server_with;
 use crate::support::{Answer, Certificate, Client, Server, eventually, noise};
 use receiver::Receiver;
 
@@ -43,8 +44,8 @@ impl Client {
 }
 
 #[tokio::test]
-async fn a_job_is_posted_as_it_is_and_acked_by_a_2xx() {
-    let (server, mut receiver) = (Server::with(&[LOOPBACK]).await, Receiver::start().await);
+pub async fn a_job_is_posted_as_it_is_and_acked_by_a_2xx() {
+    let (server, mut receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
     let headers = [("content-type", "image/png"), ("esub-attr-size", "big")];
     server.send("POST /queues/q/jobs?label=l", &headers, noise(100_000)).await;
     server.consume("q", json!({"url": receiver.url()})).await;
@@ -68,8 +69,8 @@ async fn a_job_is_posted_as_it_is_and_acked_by_a_2xx() {
 }
 
 #[tokio::test]
-async fn the_response_answers_a_call_unless_it_is_too_large() {
-    let server = Server::with(&[LOOPBACK, ("ESUB_MAX_BODY", "200")]).await;
+pub async fn the_response_answers_a_call_unless_it_is_too_large() {
+    let server = server_with(&[LOOPBACK, ("ESUB_MAX_BODY", "200")]).await;
     let mut receiver = Receiver::start().await;
     server.consume("q", json!({"url": receiver.url(), "backoff": "1ms"})).await;
     let call = server.spawn("POST /call/q", "6*7");
@@ -80,8 +81,8 @@ async fn the_response_answers_a_call_unless_it_is_too_large() {
 }
 
 #[tokio::test]
-async fn failures_are_retried_until_the_job_is_dead() {
-    let (server, mut receiver) = (Server::with(&[LOOPBACK]).await, Receiver::start().await);
+pub async fn failures_are_retried_until_the_job_is_dead() {
+    let (server, mut receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
     server.put_json("/queues/q", json!({"max_attempts": 3})).await;
     server.consume("q", json!({"url": receiver.url(), "backoff": "1ms"})).await;
     server.post("/queues/q/jobs", "job").await;
@@ -95,8 +96,8 @@ async fn failures_are_retried_until_the_job_is_dead() {
 }
 
 #[tokio::test]
-async fn a_timeout_or_a_retry_after_delays_the_job() {
-    let (server, mut receiver) = (Server::with(&[LOOPBACK]).await, Receiver::start().await);
+pub async fn a_timeout_or_a_retry_after_delays_the_job() {
+    let (server, mut receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
     let wait = |job: &Value| job["due"].as_f64().unwrap() - job["created"].as_f64().unwrap();
     server.consume("q", json!({"url": receiver.url(), "max_backoff": "1d"})).await;
     server.post("/queues/q/jobs", "job").await;
@@ -112,8 +113,8 @@ async fn a_timeout_or_a_retry_after_delays_the_job() {
 }
 
 #[tokio::test]
-async fn a_stalled_receiver_holds_its_share_and_no_other_receiver_up() {
-    let server = Server::with(&[LOOPBACK]).await;
+pub async fn a_stalled_receiver_holds_its_share_and_no_other_receiver_up() {
+    let server = server_with(&[LOOPBACK]).await;
     let (mut stalled, mut quick) = (Receiver::start().await, Receiver::start().await);
     server.consume("slow", json!({"url": stalled.url(), "concurrency": 2, "timeout": "1h"})).await;
     server.consume("fast", json!({"url": quick.url(), "concurrency": 1})).await;
@@ -134,7 +135,7 @@ async fn a_stalled_receiver_holds_its_share_and_no_other_receiver_up() {
 #[tokio::test]
 async fn only_listed_hosts_are_called_and_redirects_are_not_followed() {
     let (mut listed, unlisted) = (Receiver::start().await, Receiver::start().await);
-    let mut server = Server::with(&[("ESUB_PUSH_ALLOW", &listed.address.to_string())]).await;
+    let mut server = server_with(&[("ESUB_PUSH_ALLOW", &listed.address.to_string())]).await;
     let refused = server.put_json("/queues/q/push", json!({"url": unlisted.url()})).await;
     assert_eq!((refused.status, &refused.json()["code"]), (403, &json!("host_not_allowed")));
     server.consume("q", json!({"url": listed.url(), "backoff": "1h"})).await;
@@ -152,13 +153,13 @@ async fn only_listed_hosts_are_called_and_redirects_are_not_followed() {
     assert_eq!(server.post("/queues/q/take", "").await.said(), (200, "kept"));
     assert!(listed.is_quiet());
 
-    let unset = Server::start().await;
+    let unset = server_with(&[]).await;
     assert_eq!(unset.put_json("/queues/q/push", json!({"url": listed.url()})).await.status, 403);
 }
 
 #[tokio::test]
 async fn bad_consumers_are_refused_with_the_cause() {
-    let (server, receiver) = (Server::with(&[LOOPBACK]).await, Receiver::start().await);
+    let (server, receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
     for (consumer, cause) in [
         (json!({}), "url"),
         (json!({"url": receiver.address}), "http or https"),
@@ -174,7 +175,7 @@ async fn bad_consumers_are_refused_with_the_cause() {
 #[tokio::test]
 async fn https_needs_a_trusted_certificate() {
     let (trusted, unknown) = (Certificate::new(), Certificate::new());
-    let server = Server::with(&[LOOPBACK, ("SSL_CERT_FILE", &trusted.cert_path)]).await;
+    let server = server_with(&[LOOPBACK, ("SSL_CERT_FILE", &trusted.cert_path)]).await;
     let (mut good, bad) = (Receiver::with_tls(&trusted).await, Receiver::with_tls(&unknown).await);
     for (queue, address) in [("good", good.address), ("q", bad.address)] {
         server.consume(queue, json!({"url": format!("https://{address}/"), "backoff": "1h"})).await;
@@ -187,7 +188,7 @@ async fn https_needs_a_trusted_certificate() {
 
 #[tokio::test]
 async fn a_push_in_flight_survives_a_crash_and_is_seen_out_by_a_shutdown() {
-    let server = Server::with(&[LOOPBACK, ("ESUB_SHUTDOWN_TIMEOUT", "60")]).await;
+    let server = server_with(&[LOOPBACK, ("ESUB_SHUTDOWN_TIMEOUT", "60")]).await;
     let mut receiver = Receiver::start().await;
     server.consume("q", json!({"url": receiver.url()})).await;
     server.post("/queues/q/jobs", "job").await;
