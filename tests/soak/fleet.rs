@@ -3,13 +3,16 @@
 use std::fs::File;
 use std::io::Write;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 use tempfile::TempDir;
+use tokio::io::AsyncWriteExt;
+use tokio::process::Command;
 use tokio::time::{Instant, sleep};
 
 use crate::history::{Harm, Recorder};
@@ -28,7 +31,7 @@ impl Fleet {
     pub async fn start(nodes: usize, log: PathBuf) -> Self {
         let redis = match nodes {
             1 => None,
-            _ => Some(Redis::with("appendfsync always").await),
+            _ => Some(Redis::with("appendfsync always\naof-load-truncated no").await),
         };
         let ports = (0..nodes).map(|_| Port::reserve()).collect();
         let mut fleet = Self { nodes: Vec::new(), ports, redis, log: File::create(log).unwrap() };
@@ -112,8 +115,10 @@ impl Fleet {
                 cap(None).unwrap();
             }
             (Harm::KillRedis, Some(redis)) => {
+                let [_, folder]: [String; 2] = redis.query(&["CONFIG", "GET", "dir"]).await;
                 redis.kill();
                 sleep(length).await;
+                mend_append_only_file(Path::new(&folder)).await;
                 redis.restart().await;
             }
             (Harm::FreezeRedis, Some(redis)) => {
@@ -134,4 +139,16 @@ impl Drop for Fleet {
     fn drop(&mut self) {
         (0..self.nodes.len()).for_each(|index| self.keep_log(index));
     }
+}
+
+/// Left to itself, Redis 7.0 keeps the first half of a transaction that a kill has cut short, and
+/// applies it at the restart after this one.
+async fn mend_append_only_file(folder: &Path) {
+    let mut command = Command::new("redis-check-aof");
+    command.arg("--fix").arg(folder.join("appendonlydir/appendonly.aof.manifest"));
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    // It asks only if there is something to cut.
+    drop(child.stdin.take().unwrap().write_all(b"y\n").await);
+    let output = child.wait_with_output().await.unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
 }

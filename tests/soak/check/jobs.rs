@@ -9,7 +9,7 @@ const ROUNDING: Micros = 10_000;
 
 pub fn check(sent: &Sent, story: &Story, around: &Circumstances) -> [Finding; 3] {
     let mut deliveries: Vec<_> = story.received.iter().collect();
-    deliveries.sort_by_key(|delivery| delivery.number);
+    deliveries.sort_by_key(|delivery| (delivery.number, delivery.time));
     [
         loss(sent, story, deliveries.last().copied()),
         repeat(story, &deliveries, around),
@@ -18,7 +18,7 @@ pub fn check(sent: &Sent, story: &Story, around: &Circumstances) -> [Finding; 3]
 }
 
 fn settlement<'a>(story: &'a Story, delivery: &Received) -> Option<&'a Settled> {
-    story.settled.iter().find(|settled| Some(settled.attempt) == delivery.number)
+    story.settled.iter().rfind(|settled| Some(settled.attempt) == delivery.number)
 }
 
 /// A job must go on coming until an ack may have reached the server. Nothing excuses a loss.
@@ -35,7 +35,10 @@ fn repeat(story: &Story, deliveries: &[&Received], around: &Circumstances) -> Fi
     for &[earlier, later] in deliveries.array_windows() {
         let settled = settlement(story, earlier).filter(|it| it.outcome != Outcome::Refused);
         cause = match settled {
-            _ if earlier.number == later.number => None,
+            // A job that was still unwritten when its socket closed has used no attempt.
+            _ if earlier.number == later.number => {
+                earlier.socket.and_then(|_| lease_end(earlier, later.time, around))
+            }
             Some(Settled { is_ack: true, outcome: Outcome::Accepted, .. }) => None,
             Some(Settled { is_ack: false, .. }) => Some("repeat: the job was nacked"),
             _ => lease_end(earlier, later.time, around),

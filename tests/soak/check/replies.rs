@@ -79,15 +79,14 @@ fn repeat_to_psubs(
         }
     }
     let nodes: HashSet<_> = copies.iter().map(|it| Some(around.session_of(it)?.node)).collect();
-    if nodes.len() < copies.len() {
-        None
-    } else if may_be_stored {
-        Some("repeat: replayed by several nodes at once")
-    } else {
-        let on_its_way = Span { to: first.max(sent.span.to), ..sent.span };
-        let is_node = |harm: &Harm| matches!(harm, Harm::KillNode(_) | Harm::FreezeNode(_));
-        around.during(on_its_way, is_node).then_some("repeat: forwarded to a node that failed")
+    if may_be_stored && nodes.len() == copies.len() {
+        return Some("repeat: replayed by several nodes at once");
     }
+    // A frozen node that resumes hands on what it was sent, perhaps to the same member.
+    let on_its_way = Span { to: first.max(sent.span.to), ..sent.span };
+    let is_node = |harm: &Harm| matches!(harm, Harm::KillNode(_) | Harm::FreezeNode(_));
+    (around.is_cluster && around.during(on_its_way, is_node))
+        .then_some("repeat: forwarded to a node that failed")
 }
 
 /// Where one sender waits for each answer and there is one reader, promised replies first arrive

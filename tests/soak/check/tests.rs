@@ -134,6 +134,9 @@ fn a_job_comes_again_only_once_its_lease_is_over() {
     let history = [sent(1, Way::Job, Accepted), pushed, leased(2, 12), settled(2, true, Accepted)];
     assert_finds(&[], &history, &[ended(5, 11, 0, false)]);
     assert_finds(&[Repeated], &history, &[ended(5, 20, 0, false)]);
+    let history = [&history[..2], &[leased(1, 12), settled(1, true, Accepted)]].concat();
+    assert_finds(&[], &history, &[ended(5, 11, 0, false)]);
+    assert_finds(&[Repeated], &history, &[ended(5, 20, 0, false)]);
 }
 
 #[test]
