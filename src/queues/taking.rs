@@ -43,7 +43,6 @@ impl Queues {
 
     /// Removes and returns the next part of a queue's ready jobs, paused or not. It is empty
     /// when there are no more.
-    #[allow(dead_code)] // Until a dialect uses it.
     pub async fn drain(&self, queue: QueueName) -> Result<Vec<Delivery>> {
         let take = Take::new(vec![queue], Hold::Remove);
         self.take(Take { max_jobs: CHUNK, create_queues: false, ignore_pause: true, ..take }).await

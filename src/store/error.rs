@@ -36,9 +36,4 @@ impl StoreError {
     pub fn is_fault(&self) -> bool {
         matches!(self, Self::DiskFull | Self::Unavailable(_) | Self::Damaged(_))
     }
-
-    /// Whether the cause is a lack of space.
-    pub fn is_full(&self) -> bool {
-        matches!(self, Self::DiskFull | Self::StoreFull)
-    }
 }

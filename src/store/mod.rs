@@ -1,6 +1,5 @@
 //! Durable state: queues, calls, stored replies, workers and named records.
 // Until the dialects use the operations that only they need.
-#![allow(dead_code)]
 
 #[cfg(test)]
 pub mod contract;
