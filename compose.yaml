@@ -12,7 +12,7 @@ x-node: &node
 services:
   redis:
     image: redis:7-alpine
-    command: [redis-server, --appendonly, "yes", --appendfsync, always]
+    command: [redis-server, --appendonly, "yes", --appendfsync, always, --aof-load-truncated, "no"]
     volumes: [redis:/data]
     healthcheck:
       test: [CMD, redis-cli, ping]

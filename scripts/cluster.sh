@@ -42,7 +42,7 @@ until_up() {
 mkdir -p "$TARGET/cluster"
 # In a session of its own, so that Ctrl-C does not reach it before the nodes have left.
 setsid redis-server --bind 127.0.0.1 --port "$redis_port" --dir "$TARGET/cluster" \
-  --appendonly yes --appendfsync always --save '' --logfile redis.log &
+  --appendonly yes --appendfsync always --aof-load-truncated no --save '' --logfile redis.log &
 redis=$!
 until_up "$redis" "Redis on port $redis_port" redis-cli -h 127.0.0.1 -p "$redis_port" ping
 

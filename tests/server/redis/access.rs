@@ -76,4 +76,7 @@ async fn a_redis_that_can_lose_jobs_is_warned_of() {
     for advice in ["appendonly yes", "maxmemory-policy noeviction"] {
         eventually(advice, async || node.logs().contains(advice)).await;
     }
+    let truncating = Redis::with("appendonly yes\naof-load-truncated yes").await;
+    let warned = self::node(&truncating.url(), &[]).await;
+    eventually("it warns", async || warned.logs().contains("aof-load-truncated no")).await;
 }
