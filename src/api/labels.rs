@@ -1,5 +1,8 @@
 //! The `route` label of a path. It comes from a fixed set, whatever clients ask for.
 
+/// More segments than any route has.
+const DEEPEST: usize = 8;
+
 pub struct RouteLabels(Vec<Template>);
 
 struct Template {
@@ -21,12 +24,15 @@ impl RouteLabels {
     }
 
     pub fn of(&self, path: &str) -> Option<&'static str> {
+        let (mut segments, mut count) = ([""; DEEPEST], 0);
+        for segment in path.split('/').skip(1) {
+            *segments.get_mut(count)? = segment;
+            count += 1;
+        }
         let fits = |template: &&Template| {
-            let mut segments = path.split('/').skip(1);
-            let mut fit = |wanted: &Option<String>| {
-                segments.next().is_some_and(|found| wanted.as_ref().is_none_or(|it| it == found))
-            };
-            template.segments.iter().all(&mut fit) && segments.next().is_none()
+            let mut pairs = template.segments.iter().zip(segments);
+            template.segments.len() == count
+                && pairs.all(|(wanted, found)| wanted.as_ref().is_none_or(|it| it == found))
         };
         self.0.iter().find(fits).map(|template| template.label)
     }

@@ -17,6 +17,12 @@ const BATCH: usize = 1024;
 
 type Batch = Vec<Box<dyn Operation>>;
 
+#[derive(Clone, Copy)]
+pub struct Needs {
+    pub file: bool,
+    pub sync: bool,
+}
+
 enum Message {
     Run(Box<dyn Operation>),
     Close,
@@ -51,12 +57,12 @@ impl Courier {
     /// the transaction back.
     pub async fn submit<T: Send + 'static>(
         &self,
-        needs_file: bool,
+        needs: Needs,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let closed = || StoreError::Unavailable("it has been closed".into());
         let (caller, result) = oneshot::channel();
-        let operation = Box::new(Pending { needs_file, body, result: None, caller });
+        let operation = Box::new(Pending { needs, body, result: None, caller });
         self.inbox.send(Message::Run(operation)).await.map_err(|_| closed())?;
         result.await.map_err(|_| closed())?
     }
@@ -93,7 +99,7 @@ async fn carry(
 }
 
 struct Pending<T, F> {
-    needs_file: bool,
+    needs: Needs,
     body: F,
     result: Option<Result<T>>,
     caller: oneshot::Sender<Result<T>>,
@@ -101,7 +107,11 @@ struct Pending<T, F> {
 
 impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Pending<T, F> {
     fn needs_file(&self) -> bool {
-        self.needs_file
+        self.needs.file
+    }
+
+    fn needs_sync(&self) -> bool {
+        self.needs.sync
     }
 
     fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {

@@ -25,7 +25,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use self::courier::Courier;
+use self::courier::{Courier, Needs};
 pub use self::export::Export;
 pub use self::file::{OpenError, backup};
 use self::tx::Tx;
@@ -56,7 +56,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.courier.submit(false, body)
+        self.courier.submit(Needs { file: false, sync: true }, body)
     }
 
     /// Runs an operation for which the file must exist.
@@ -64,7 +64,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.courier.submit(true, body)
+        self.courier.submit(Needs { file: true, sync: true }, body)
     }
 }
 
@@ -79,9 +79,10 @@ impl Store for SqliteStore {
     }
 
     async fn take(&self, take: Take) -> Result<Taken> {
-        self.courier
-            .submit(take.create_queues || take.worker.is_some(), move |tx| tx.take(&take))
-            .await
+        // A lease that a power cut undoes only brings the job back sooner.
+        let sync = matches!(take.hold, Hold::Remove);
+        let file = take.create_queues || take.worker.is_some();
+        self.courier.submit(Needs { file, sync }, move |tx| tx.take(&take)).await
     }
 
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
@@ -98,7 +99,9 @@ impl Store for SqliteStore {
 
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
         self.courier
-            .submit(change.must_exist != Some(true), move |tx| tx.configure(&queue, &change))
+            .submit(Needs { file: change.must_exist != Some(true), sync: true }, move |tx| {
+                tx.configure(&queue, &change)
+            })
             .await
     }
 

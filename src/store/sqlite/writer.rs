@@ -22,6 +22,8 @@ const PROBE_AFTER: Duration = Duration::from_secs(1);
 pub trait Operation: Send {
     /// Whether it can put something into an empty store.
     fn needs_file(&self) -> bool;
+    /// False if a power cut may undo it.
+    fn needs_sync(&self) -> bool;
     /// Fails on a fault only, and may be run again after a rollback.
     fn run(&mut self, tx: &mut Tx<'_>) -> Result<()>;
     /// Replaces its result.
@@ -51,6 +53,8 @@ pub struct Writer {
     max_bytes: Option<u64>,
     signals: Arc<Signals>,
     health: Health,
+    /// Whether commits are synced at present.
+    syncing: bool,
 }
 
 fn execute(connection: &Connection, sql: &str) -> Result<()> {
@@ -73,6 +77,7 @@ impl Writer {
             max_bytes,
             signals,
             health: Health::default(),
+            syncing: true,
         };
         if path.is_some_and(Path::exists) {
             writer.open_file()?;
@@ -89,6 +94,7 @@ impl Writer {
         })?;
         self.database = database;
         self.uncreated = None;
+        self.syncing = true;
         self.health.inherited_leases = true;
         self.signals.timer(Duration::ZERO);
         Ok(())
@@ -141,7 +147,7 @@ impl Writer {
             self.roll_back(fault);
             self.note_fault(fault);
         })?;
-        if self.database.connection.total_changes() != changes_before {
+        if self.syncing && self.database.connection.total_changes() != changes_before {
             self.note_commit();
         }
         self.publish(effects, now);
@@ -154,6 +160,17 @@ impl Writer {
         now: Millis,
     ) -> Result<(usize, Effects)> {
         let connection = &self.database.connection;
+        let must_sync = batch.iter().any(|operation| operation.needs_sync());
+        if must_sync != self.syncing {
+            // NORMAL still writes the log, so the commit outlives the process, and the next sync
+            // covers it.
+            connection.pragma_update(
+                None,
+                "synchronous",
+                if must_sync { "FULL" } else { "NORMAL" },
+            )?;
+            self.syncing = must_sync;
+        }
         execute(connection, "BEGIN")?;
         let mut tx = Tx {
             connection,

@@ -25,9 +25,14 @@ async fn the_sync_comes_before_the_answer() {
         server.push_job("", "work").await;
         server.settle_job(&server.take_job("").await, "nack", "").await;
         server.settle_job(&server.take_job("").await, "ack", "").await;
+        server.push_job("", "work").await;
+        assert_eq!(server.post("/queues/q/take?ack=auto", "").await.status, 200);
+        assert_eq!(server.post("/rep/k?store=1", "reply").await.status, 202);
     }
+    // A lease alone is written but need not be synced.
+    let mut needs_sync = [true, false, true, false, true, true, true, true].into_iter().cycle();
     let trace = || fs::read_to_string(server.folder.path().join("trace")).unwrap();
-    eventually("all is traced", async || trace().matches("HTTP/1.1 2").count() == 15).await;
+    eventually("all is traced", async || trace().matches("HTTP/1.1 2").count() == 24).await;
 
     // Each of these requests changes the store, so the log is written, then synced, then it is
     // answered. A call that another thread's line interrupts ends on a line of its own.
@@ -38,7 +43,8 @@ async fn the_sync_comes_before_the_answer() {
         } else if line.contains("sync") && line.ends_with("= 0") {
             synced |= line.contains("-wal>") || line.contains("resumed");
         } else if line.contains("HTTP/1.1 2") {
-            assert!(written && synced, "answered too early: {line}\n{}", trace());
+            let is_safe = synced | !needs_sync.next().unwrap();
+            assert!(written && is_safe, "answered too early: {line}\n{}", trace());
             (written, synced) = (false, false);
         }
     }
