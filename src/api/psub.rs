@@ -18,8 +18,8 @@ use super::timer::Timer;
 use crate::app::App;
 use crate::budget::SMALL;
 use crate::metrics::{Event, Labels, Tally};
-use crate::payload::Payload;
-use crate::replies::{Departure, Dismissal, Fault, Liveness, Membership, Status, Terms};
+
+use crate::replies::{Departure, Dismissal, Fault, Liveness, Membership, Reply, Status, Terms};
 use crate::server::{RequestBody, ResponseFuture};
 use crate::web::Problem;
 use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits};
@@ -182,14 +182,14 @@ impl Member {
             held.add(Tally::of(now.saturating_duration_since(reply.received)));
             if reply.payload.len() > SMALL {
                 // Checking it for UTF-8 takes too long to do under the pool's lock.
-                large = Some(reply.payload.clone());
+                large = Some(reply.clone());
             } else {
-                queue(&mut self.socket, &reply.payload, self.always_binary);
+                queue(&mut self.socket, reply, self.always_binary);
             }
             true
         });
-        if let Some(payload) = large {
-            queue(&mut self.socket, &payload, self.always_binary);
+        if let Some(reply) = large {
+            queue(&mut self.socket, &reply, self.always_binary);
         }
         self.liveness.on_sent(held.count);
         self.app.metrics.record(self.labels, Some(self.membership.key()), held);
@@ -262,8 +262,8 @@ fn hear(liveness: &mut Liveness, received: &Received, now: Instant) {
     }
 }
 
-fn queue(socket: &mut Socket, payload: &Payload, always_binary: bool) {
-    if !always_binary && payload.is_utf8() {
+fn queue(socket: &mut Socket, Reply { payload, is_text, .. }: &Reply, always_binary: bool) {
+    if !always_binary && (*is_text || payload.is_utf8()) {
         socket.queue_text(payload.pieces());
     } else {
         socket.queue_binary(payload.pieces());

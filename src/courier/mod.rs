@@ -86,6 +86,21 @@ impl Courier {
         }
     }
 
+    /// Sends replies to one address, in order, and stops before the first that the budget refuses.
+    pub fn send_all(
+        self: &Arc<Self>,
+        to: Address<'_>,
+        mut replies: impl Iterator<Item = Reply>,
+        sendings: &mut Vec<Sending>,
+    ) {
+        if self.cluster.is_none() && self.mode != ReplayMode::All && !is_answer_key(to.key) {
+            let accepted = |delivery| sendings.push(Sending::Reply(delivery, None));
+            self.replies.pour(to, &mut replies, accepted);
+        }
+        let rest = replies.map(|reply| self.send(to, reply));
+        sendings.extend(rest.take_while(|sending| sending.settled() != Some(Outcome::Busy)));
+    }
+
     /// Only a sub on this node is sure to come first, so all else waits for the directory.
     fn send_in_cluster(
         self: &Arc<Self>,

@@ -90,6 +90,18 @@ impl Replies {
         }
     }
 
+    /// Delivers as many of `replies` as a pool takes at once, unless a sub comes first.
+    pub fn pour(
+        &self,
+        to: Address<'_>,
+        replies: &mut impl Iterator<Item = Reply>,
+        accepted: impl FnMut(Delivery),
+    ) {
+        if to.psub_only || !self.has_sub(to.key) {
+            self.pools.pour(to, replies, accepted);
+        }
+    }
+
     /// As [`Self::deliver`], but `missed` gets the reply before any psub can join. It must not call
     /// back into these replies.
     pub fn deliver_or<T>(

@@ -43,11 +43,15 @@ struct Held {
     state: Mutex<(Pool, Charge)>,
 }
 
+fn settle_up(pool: &Pool, charge: &mut Charge) {
+    charge.set(pool.uncharged_bytes() / CHARGE_STEP * CHARGE_STEP);
+}
+
 impl Held {
     fn update<T>(&self, change: impl FnOnce(&mut Pool) -> T) -> T {
         let (pool, charge) = &mut *self.state.lock();
         let result = change(pool);
-        charge.set(pool.uncharged_bytes() / CHARGE_STEP * CHARGE_STEP);
+        settle_up(pool, charge);
         result
     }
 
@@ -143,11 +147,34 @@ impl Pools {
             return Ok(Delivery::Settled(Outcome::InvalidToken));
         }
         held.update(|pool| {
-            if pool.uncharged_bytes() >= CHARGE_STEP && !self.budget.has_room_for(CHARGE_STEP) {
+            if self.is_busy(pool) {
                 return Ok(Delivery::Settled(Outcome::Busy));
             }
             pool.offer(reply)
         })
+    }
+
+    fn is_busy(&self, pool: &Pool) -> bool {
+        pool.uncharged_bytes() >= CHARGE_STEP && !self.budget.has_room_for(CHARGE_STEP)
+    }
+
+    /// Takes replies, under one lock, for as long as the key's pool accepts them.
+    pub fn pour(
+        &self,
+        to: Address<'_>,
+        replies: &mut impl Iterator<Item = Reply>,
+        mut accepted: impl FnMut(Delivery),
+    ) {
+        let held = self.by_key.get(to.key).filter(|held| held.token.matches(to.token));
+        let Some(held) = held else { return };
+        let (pool, charge) = &mut *held.state.lock();
+        while pool.active_members() > 0
+            && !self.is_busy(pool)
+            && let Some(Ok(delivery)) = replies.next().map(|reply| pool.offer(reply))
+        {
+            settle_up(pool, charge);
+            accepted(delivery);
+        }
     }
 
     /// As [`Self::deliver`], but a reply that finds no pool goes to `missed` before one can start.

@@ -16,11 +16,13 @@ pub struct Reply {
     pub received: Instant,
     /// It is being stored as well, whether or not it is delivered.
     pub kept: bool,
+    /// Known to be UTF-8 without looking.
+    pub is_text: bool,
 }
 
 impl Reply {
     pub fn new(payload: Payload, content_type: Option<Bytes>, received: Instant) -> Self {
-        Self { payload, content_type, received, kept: false }
+        Self { payload, content_type, received, kept: false, is_text: false }
     }
 }
 

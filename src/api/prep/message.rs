@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 /// Borrows from the frame wherever the JSON has no escapes.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, PartialEq)]
 #[serde(expecting = "an object with key and data")]
 pub struct Message<'a> {
     #[serde(borrow)]
@@ -22,7 +22,7 @@ pub struct Message<'a> {
 }
 
 /// serde borrows a `Cow` only when it is a field's whole type.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, PartialEq)]
 #[serde(transparent)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
@@ -30,6 +30,50 @@ impl<'a> Message<'a> {
     /// The error is the reason to close with. It quotes nothing, since that could be a token.
     pub fn parse(frame: &'a [u8]) -> Result<Self, String> {
         let text = str::from_utf8(frame).map_err(|_| "Invalid JSON: not UTF-8")?;
+        Self::plain(text).map_or_else(|| Self::any(text), Ok)
+    }
+
+    /// The usual message, which has no escape and no other field, and so falls apart at its quotes.
+    /// serde would take a fifth of a stream's time over it. `None` leaves the verdict to serde.
+    fn plain(text: &'a str) -> Option<Self> {
+        // A fold has no early exit, so it is vectorised.
+        if text.bytes().fold(false, |odd, byte| odd | (byte < b' ') | (byte == b'\\')) {
+            return None;
+        }
+        let (mut quotes, mut start) = (memchr::memchr_iter(b'"', text.as_bytes()), 0);
+        let mut piece = || {
+            let end = quotes.next().unwrap_or(text.len());
+            text.get(std::mem::replace(&mut start, end + 1)..end)
+        };
+        let (mut key, mut data, mut token, mut psub) = (None, None, None, None);
+        let mut joint = piece().filter(|start| *start == "{").map(|_| ",")?;
+        while matches!(joint, "," | ", ") {
+            let (name, after) = (piece()?, piece()?.strip_prefix(':')?);
+            let after = after.strip_prefix(' ').unwrap_or(after);
+            let (word, rest) =
+                after.split_at(after.bytes().take_while(u8::is_ascii_lowercase).count());
+            let is_first = match (name, word) {
+                ("key", _) if after.is_empty() => key.replace(piece()?).is_none(),
+                ("data", _) if after.is_empty() => data.replace(piece()?).is_none(),
+                ("token", _) if after.is_empty() => token.replace(Some(piece()?)).is_none(),
+                ("token", "null") => token.replace(None).is_none(),
+                ("psub", "true" | "false" | "null") => psub.replace(word == "true").is_none(),
+                _ => false,
+            };
+            is_first.then_some(())?;
+            joint = if after.is_empty() { piece()? } else { rest };
+        }
+        let borrow = |text| Text(Cow::Borrowed(text));
+        let (key, data, token) = (borrow(key?), Some(borrow(data?)), token.flatten().map(borrow));
+        (joint == "}" && piece().is_none()).then_some(Self {
+            key,
+            data,
+            token,
+            psub: psub == Some(true),
+        })
+    }
+
+    fn any(text: &'a str) -> Result<Self, String> {
         let text = text.trim_start_matches(['\u{feff}', ' ', '\t', '\r', '\n']);
         // serde would also read an array as the fields in order.
         if !text.starts_with('{') {
@@ -85,6 +129,30 @@ mod tests {
         let mut message = Message::parse(frame.as_bytes()).unwrap();
         assert_eq!((message.token(), message.psub), (&b"t"[..], true));
         assert!(matches!(message.take_data(), Cow::Borrowed("x")));
+    }
+
+    #[test]
+    fn the_shortcut_agrees_with_serde_on_every_small_change() {
+        let (mut shortcuts, inserts) =
+            (0, ["", "\"", " ", ",", ":", "}", "\\", "\n", "é", "null", ",\"key\":\"x\""]);
+        for text in [
+            r#"{"key":"k","data":""}"#,
+            r#"{"key": "k", "token": null, "psub": false, "data": "d"}"#,
+            r#"{"data":"d","token":"t","key":"k","psub":true}"#,
+        ] {
+            assert!(Message::plain(text).is_some(), "{text}");
+            for (from, to) in
+                (0..=text.len()).flat_map(|from| (from..=text.len()).map(move |to| (from, to)))
+            {
+                for changed in inserts.map(|insert| [&text[..from], insert, &text[to..]].concat()) {
+                    if let Some(message) = Message::plain(&changed) {
+                        assert_eq!(Ok(message), Message::any(&changed), "{changed}");
+                        shortcuts += 1;
+                    }
+                }
+            }
+        }
+        assert!(shortcuts > 200);
     }
 
     #[test]

@@ -4,11 +4,14 @@
 //! answers keep their order.
 
 mod message;
+mod run;
+mod unsettled;
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::mem::take;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
@@ -16,29 +19,25 @@ use std::time::{Duration, Instant};
 
 use axum::response::Response;
 use bytes::Bytes;
-use futures_util::FutureExt;
 use http::Request;
 use tokio::time::{Sleep, sleep};
 use tracing::{debug, trace};
 
-use super::keyed::{check, verdict};
+use super::keyed::check;
 use super::timer::Timer;
 use crate::app::App;
-use crate::budget::SMALL;
+
 use crate::courier::Sending;
-use crate::metrics::{Event, Labels, Tally};
-use crate::replies::{Address, Outcome, Reply};
 use crate::server::ResponseFuture;
 use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits};
 use crate::web::{Problem, Query};
 use message::Message;
+use run::Run;
+use unsettled::{Sent, Unsettled};
 
 const READ_BUFFER: usize = 64 * 1024;
 /// Room in a message for the key, the token and the JSON around them.
 const ENVELOPE: usize = 64 * 1024;
-/// We stop reading with this many messages unsettled, or this many bytes of them.
-const MAX_UNSETTLED: usize = 65_536;
-const MAX_UNSETTLED_BYTES: usize = 16 * 1024 * 1024;
 /// We stop reading with this many bytes of answers unwritten.
 const MAX_BACKLOG: usize = 64 * 1024;
 /// Messages handled before the members that they are for get a turn.
@@ -71,31 +70,26 @@ fn upgrade<B>(request: &Request<B>, timer: &mut Timer) -> Result<Response, Probl
         max_message: app.config.limits.max_body + ENVELOPE,
         budget: Arc::clone(&app.budget),
     };
-    Ok(Handshake::of(request)?.accept(limits, move |socket| Prep::new(app, socket, answers).run()))
+    Ok(Handshake::of(request)?
+        .accept(limits, move |socket| Prep::new(app, socket, answers).serve()))
 }
 
 struct Prep {
     app: Arc<App>,
     socket: Box<Socket>,
-    answers: bool,
-    unsettled: VecDeque<Unsettled>,
-    unsettled_bytes: usize,
-    /// A message to deliver again when the alarm rings: dropping it could lose it unreported.
-    deferred: Option<Bytes>,
+    /// Empty between turns.
+    run: Run,
+    /// When the run's first message could have been read.
+    run_began: Instant,
+    /// The run's deliveries, kept for its capacity.
+    sendings: Vec<Sending>,
+    unsettled: Unsettled,
+    /// Messages that the budget refused, and those behind them. They are sent again when the alarm
+    /// rings, since dropping them could lose them unreported.
+    deferred: VecDeque<Bytes>,
     alarm: Pin<Box<Sleep>>,
-    /// What `socket.written()` was when the alarm last rang with answers unwritten.
+    /// What `socket.written()` was when the alarm was set for answers that are unwritten.
     stuck_at: Option<u64>,
-    /// Timings of this turn, by success and by whether a token was given.
-    tallies: [[Tally; 2]; 2],
-}
-
-struct Unsettled {
-    delivery: Result<Sending, Problem>,
-    bytes: usize,
-    received: Instant,
-    auth: bool,
-    /// Only when metrics are tagged with it.
-    key: Option<Box<str>>,
 }
 
 enum End {
@@ -109,64 +103,66 @@ impl Prep {
         Self {
             app,
             socket,
-            answers,
-            unsettled: VecDeque::new(),
-            unsettled_bytes: 0,
-            deferred: None,
+            run: Run::default(),
+            run_began: Instant::now(),
+            sendings: Vec::new(),
+            unsettled: Unsettled::new(answers),
+            deferred: VecDeque::new(),
             alarm: Box::pin(sleep(PING_INTERVAL)),
             stuck_at: None,
-            tallies: Default::default(),
         }
     }
 
-    async fn run(mut self) {
-        let mut stop = pin!(self.app.stop.child_token().cancelled_owned());
-        let end = poll_fn(|cx| {
-            let end = match stop.as_mut().poll(cx) {
-                Poll::Ready(()) => Poll::Ready(End::Close(CloseCode::Away, "Shutting down".into())),
-                Poll::Pending => self.poll(cx),
-            };
-            self.record();
+    async fn serve(mut self) {
+        let stop = self.app.stop.child_token();
+        let turns = poll_fn(|cx| {
+            let end = self.turn(cx).map_or_else(Poll::Ready, |()| Poll::Pending);
+            self.unsettled.record(&self.app.metrics);
             end
-        })
-        .await;
-        if let End::Close(code, reason) = end {
+        });
+        let end = stop.run_until_cancelled(turns).await;
+        // What was read before the end is still owed its delivery.
+        self.send_run();
+        while !self.deferred.is_empty() && !stop.is_cancelled() {
+            sleep(BUSY_PAUSE).await;
+            drop(self.send_deferred());
+        }
+        if let End::Close(code, reason) =
+            end.unwrap_or(End::Close(CloseCode::Away, "Shutting down".into()))
+        {
             debug!(reason = &*reason, "closing a prep");
             let settled = poll_fn(|cx| self.poll_settle(cx));
             drop(tokio::time::timeout(LAST_ANSWERS, settled).await);
-            self.record();
             self.socket.close(code, &reason, drop).await;
         }
+        self.unsettled.record(&self.app.metrics);
         self.socket.finish().await;
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<End> {
-        let mut now = Instant::now();
+    fn turn(&mut self, cx: &mut Context<'_>) -> Result<(), End> {
+        self.run_began = Instant::now();
         while self.alarm.as_mut().poll(cx).is_ready() {
-            if let Err(end) = self.on_alarm(now) {
-                return Poll::Ready(end);
-            }
+            self.on_alarm()?;
         }
         let _ = self.poll_settle(cx);
-        let mut handled = 0;
         let mut drained = false;
-        while handled < TURN && !drained && self.has_room() {
+        for _ in 0..TURN {
+            if drained || !self.has_room() {
+                break;
+            }
             match self.socket.poll_receive(cx) {
-                Poll::Ready(Received::Message(frame)) => match self.deliver(frame, now) {
-                    Ok(done) => now = done,
-                    Err(end) => return Poll::Ready(end),
-                },
-                Poll::Ready(Received::Closed | Received::Lost) => return Poll::Ready(End::Left),
+                Poll::Ready(Received::Message(frame)) => self.gather(frame)?,
+                Poll::Ready(Received::Closed | Received::Lost) => return Err(End::Left),
                 Poll::Ready(Received::Ping | Received::Pong(_)) => {}
                 Poll::Pending => drained = true,
             }
-            handled += 1;
         }
+        self.send_run();
         let _ = self.poll_settle(cx);
         match self.socket.poll_flush(cx) {
-            Poll::Ready(Err(_)) => return Poll::Ready(End::Left),
+            Poll::Ready(Err(_)) => return Err(End::Left),
             Poll::Ready(Ok(())) => self.stuck_at = None,
-            Poll::Pending if self.stuck_at.is_none() && self.deferred.is_none() => {
+            Poll::Pending if self.stuck_at.is_none() && self.deferred.is_empty() => {
                 self.stuck_at = Some(self.socket.written());
                 self.ring_in(self.app.config.replies.slow_timeout);
             }
@@ -175,130 +171,89 @@ impl Prep {
         if (!drained && self.has_room()) || self.alarm.as_mut().poll(cx).is_ready() {
             cx.waker().wake_by_ref();
         }
-        Poll::Pending
+        Ok(())
     }
 
     fn has_room(&self) -> bool {
-        self.deferred.is_none()
-            && self.unsettled.len() < MAX_UNSETTLED
-            && self.unsettled_bytes < MAX_UNSETTLED_BYTES
-            && self.socket.backlog() < MAX_BACKLOG
+        self.deferred.is_empty() && !self.unsettled.is_full() && self.socket.backlog() < MAX_BACKLOG
+    }
+
+    fn poll_settle(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.unsettled.poll(cx, &self.app.metrics, &mut self.socket)
     }
 
     fn ring_in(&mut self, delay: Duration) {
         self.alarm.as_mut().reset(tokio::time::Instant::now() + delay);
     }
 
-    fn on_alarm(&mut self, now: Instant) -> Result<(), End> {
+    fn on_alarm(&mut self) -> Result<(), End> {
         self.ring_in(PING_INTERVAL);
         let stuck_at = self.stuck_at.take();
-        if let Some(frame) = self.deferred.take() {
-            self.deliver(frame, now)?;
+        if !self.deferred.is_empty() {
+            self.send_deferred()?;
         } else if stuck_at == Some(self.socket.written()) {
             const SLOW: &str = "Too slow: read the answers (ESUB_SLOW_TIMEOUT)";
             return Err(End::Close(CloseCode::Policy, SLOW.into()));
         } else {
             self.socket.queue_ping(Bytes::new());
-            self.unsettled.shrink_to_fit();
+            self.unsettled.trim();
         }
         Ok(())
     }
 
-    /// Returns the time after it, which saves the next message a look at the clock.
-    fn deliver(&mut self, frame: Bytes, received: Instant) -> Result<Instant, End> {
-        let mut message = Message::parse(&frame)
+    fn send_deferred(&mut self) -> Result<(), End> {
+        let gathered = take(&mut self.deferred).into_iter().try_for_each(|it| self.gather(it));
+        self.send_run();
+        gathered
+    }
+
+    fn gather(&mut self, frame: Bytes) -> Result<(), End> {
+        let message = Message::parse(&frame)
             .map_err(|reason| End::Close(CloseCode::Invalid, reason.into()))?;
-        let limits = &self.app.config.limits;
-        let data = message.take_data();
-        let bytes = data.len();
-        if bytes > limits.max_body {
-            let reason = format!("Data larger than {} bytes (ESUB_MAX_BODY)", limits.max_body);
-            return Err(End::Close(CloseCode::Size, reason.into()));
+        if !self.run.takes(&message) {
+            self.send_run();
         }
-        let payload = match data {
-            // A slice would pin the whole read buffer.
-            data if bytes <= SMALL => Bytes::from(data.into_owned().into_bytes()),
-            Cow::Borrowed(data) => {
-                self.app.budget.charge().attach(frame.slice_ref(data.as_bytes()))
-            }
-            Cow::Owned(data) => self.app.budget.charge().attach(data.into()),
-        };
-        let to = Address { key: message.key(), token: message.token(), psub_only: message.psub };
-        trace!(key = to.key, bytes, "prep message");
-        let reply = Reply::new(payload.into(), None, received);
-        let delivery =
-            check(to.key, to.token, limits.max_key).map(|()| self.app.courier.send(to, reply));
-        let now = Instant::now();
-        let key = self.app.metrics.tags_keys().then(|| to.key.into());
-        let unsettled = Unsettled { delivery, bytes, received, auth: !to.token.is_empty(), key };
-        match unsettled.delivery.as_ref().ok().and_then(Sending::settled) {
-            Some(Outcome::Busy) => {
-                self.deferred = Some(frame.clone());
-                self.ring_in(BUSY_PAUSE);
-            }
-            Some(outcome) if !self.answers || self.unsettled.is_empty() => {
-                self.settle(&unsettled, verdict(outcome), now);
-            }
-            _ => {
-                self.unsettled_bytes += bytes;
-                self.unsettled.push_back(unsettled);
-            }
+        if !self.deferred.is_empty() {
+            self.deferred.push_back(frame.clone());
+            return Ok(());
         }
-        Ok(now)
+        trace!(key = message.key(), "prep message");
+        let length = self.run.push(&self.app, message, &frame, self.run_began);
+        let length = length.map_err(|reason| End::Close(CloseCode::Size, reason.into()))?;
+        self.run.frames.push((frame, length));
+        if self.run.is_full() {
+            self.send_run();
+        }
+        Ok(())
     }
 
-    /// Settles messages in order. Ready once none is left.
-    fn poll_settle(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let mut now = None;
-        while let Some(oldest) = self.unsettled.front_mut() {
-            let result = match &mut oldest.delivery {
-                // The queue is bounded, and stopping early would cost a write for a few answers.
-                Ok(delivery) => {
-                    let report =
-                        std::task::ready!(tokio::task::unconstrained(delivery).poll_unpin(cx));
-                    report.map_err(Problem::from).and_then(|report| verdict(report.outcome))
-                }
-                Err(problem) => Err(problem.clone()),
+    fn send_run(&mut self) {
+        if self.run.frames.is_empty() {
+            return;
+        }
+        let (mut replies, mut frames) = (take(&mut self.run.replies), take(&mut self.run.frames));
+        let (app, to) = (&self.app, self.run.address());
+        let checked = check(to.key, to.token, app.config.limits.max_key);
+        if checked.is_ok() {
+            app.courier.send_all(to, replies.drain(..), &mut self.sendings);
+        }
+        let (received, now) = (self.run_began, Instant::now());
+        let mut sendings = self.sendings.drain(..);
+        for (frame, bytes) in frames.drain(..) {
+            let Some(sending) = checked.clone().map(|()| sendings.next()).transpose() else {
+                self.deferred.push_back(frame);
+                continue;
             };
-            if let Some(oldest) = self.unsettled.pop_front() {
-                self.unsettled_bytes -= oldest.bytes;
-                self.settle(&oldest, result, *now.get_or_insert_with(Instant::now));
-            }
+            let key = app.metrics.tags_keys().then(|| to.key.into());
+            let sent = Sent { sending, bytes, received, auth: !to.token.is_empty(), key };
+            self.unsettled.add(sent, now, &app.metrics, &mut self.socket);
         }
-        Poll::Ready(())
-    }
-
-    fn settle(&mut self, message: &Unsettled, result: Result<(), Problem>, now: Instant) {
-        let tally = Tally::of(now.saturating_duration_since(message.received));
-        match &message.key {
-            Some(key) => {
-                self.app.metrics.record(
-                    self.labels(result.is_ok(), message.auth),
-                    Some(key),
-                    tally,
-                );
-            }
-            None => self.tallies[usize::from(result.is_ok())][usize::from(message.auth)].add(tally),
+        drop(sendings);
+        replies.clear();
+        (self.run.replies, self.run.frames, self.run_began) = (replies, frames, now);
+        if !self.deferred.is_empty() {
+            self.ring_in(BUSY_PAUSE);
         }
-        if self.answers {
-            self.socket.queue_text(&[match result {
-                Ok(()) => Bytes::from_static(b"ok"),
-                Err(problem) => problem.detail.into_owned().into(),
-            }]);
-        }
-    }
-
-    fn record(&mut self) {
-        for (success, by_auth) in [false, true].into_iter().zip(std::mem::take(&mut self.tallies)) {
-            for (auth, tally) in [false, true].into_iter().zip(by_auth) {
-                self.app.metrics.record(self.labels(success, auth), None, tally);
-            }
-        }
-    }
-
-    fn labels(&self, success: bool, auth: bool) -> Labels {
-        let (event, confirmed) = (Event::PrepMessage, self.answers);
-        Labels { event, route: "prep", method: "", success, auth, confirmed }
     }
 }
 

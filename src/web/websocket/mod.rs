@@ -8,22 +8,22 @@ mod wire;
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{FutureExt, SinkExt, StreamExt};
-use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
-use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::protocol::{
+    CloseFrame, Role, WebSocketConfig, WebSocketContext,
+};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use crate::budget::Budget;
 use crate::server::Transport;
 pub use handshake::Handshake;
 pub use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
-use wire::{UNCHARGED, Wire};
+use wire::{Polled, UNCHARGED, Wire};
 
 /// Below the 30 s after which some proxies cut an idle connection.
 pub const PING_INTERVAL: Duration = Duration::from_secs(25);
@@ -54,9 +54,8 @@ pub enum Received {
 }
 
 pub struct Socket {
-    /// Absent only while it is being replaced.
-    stream: Option<WebSocketStream<Wire>>,
-    config: WebSocketConfig,
+    protocol: WebSocketContext,
+    wire: Wire,
     /// A large message has grown tungstenite's read buffer, which never shrinks.
     oversized: bool,
 }
@@ -76,44 +75,40 @@ impl Socket {
             unaccounted: 0,
             control_backlog: 0,
         };
-        Self { stream: reader(wire, config), config, oversized: false }
-    }
-
-    fn wire(&mut self) -> Option<&mut Wire> {
-        self.stream.as_mut().map(WebSocketStream::get_mut)
+        Self { protocol: WebSocketContext::new(Role::Server, Some(config)), wire, oversized: false }
     }
 
     /// Do not call again after [`Received::Closed`] or [`Received::Lost`]; call [`Self::finish`].
     pub fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<Received> {
-        let Some(stream) = &mut self.stream else { return Poll::Ready(Received::Lost) };
-        let message = match stream.poll_next_unpin(cx) {
-            Poll::Ready(Some(Ok(message))) => message,
-            Poll::Ready(ended) => {
-                if let Some((code, reason)) = ended.and_then(Result::err).and_then(explain) {
+        let config = *self.protocol.get_config();
+        let message = match self.protocol.read(&mut Polled(&mut self.wire, cx)) {
+            Ok(message) => message,
+            Err(Error::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                if self.oversized && self.wire.unaccounted == 0 && self.protocol.can_write() {
+                    self.oversized = false;
+                    self.protocol = WebSocketContext::new(Role::Server, Some(config));
+                }
+                return Poll::Pending;
+            }
+            Err(error) => {
+                if let Some((code, reason)) = explain(error) {
                     self.queue_raw_close(code, &reason);
                 }
                 return Poll::Ready(Received::Lost);
             }
-            Poll::Pending if self.oversized && stream.get_ref().unaccounted == 0 => {
-                self.oversized = false;
-                let wire = self.stream.take().map(WebSocketStream::into_inner);
-                self.stream = wire.and_then(|wire| reader(wire, self.config));
-                return self.poll_receive(cx);
-            }
-            Poll::Pending => return Poll::Pending,
         };
-        let wire = stream.get_mut();
+        let wire = &mut self.wire;
         wire.unaccounted = wire.unaccounted.saturating_sub(shortest_frame(message.len()));
         if message.is_text() || message.is_binary() || wire.unaccounted < UNCHARGED {
             wire.partial = 0;
             wire.charge.set(0);
         }
-        self.oversized |= message.len() > 4 * self.config.read_buffer_size;
+        self.oversized |= message.len() > 4 * config.read_buffer_size;
         Poll::Ready(match message {
             Message::Ping(_) => Received::Ping,
             Message::Pong(payload) => Received::Pong(payload),
             Message::Close(_) => {
-                drop(stream.poll_flush_unpin(cx));
+                drop(self.protocol.flush(&mut Polled(wire, cx)));
                 Received::Closed
             }
             data => Received::Message(data.into_data()),
@@ -134,9 +129,7 @@ impl Socket {
     }
 
     fn queue(&mut self, opcode: OpCode, pieces: &[Bytes]) {
-        if let Some(wire) = self.wire() {
-            wire.outbox.push_frame(opcode, pieces);
-        }
+        self.wire.outbox.push_frame(opcode, pieces);
     }
 
     /// For when tungstenite has failed and will write no more.
@@ -147,19 +140,16 @@ impl Socket {
 
     /// Bytes queued and not yet written.
     pub fn backlog(&self) -> usize {
-        self.stream.as_ref().map_or(0, |stream| stream.get_ref().outbox.backlog())
+        self.wire.outbox.backlog()
     }
 
     /// Bytes written so far: while it grows, the client is reading.
     pub fn written(&self) -> u64 {
-        self.stream.as_ref().map_or(0, |stream| stream.get_ref().outbox.written())
+        self.wire.outbox.written()
     }
 
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self.wire() {
-            Some(wire) => wire.outbox.poll_flush(cx, &mut wire.transport),
-            None => Poll::Ready(Err(io::ErrorKind::NotConnected.into())),
-        }
+        self.wire.outbox.poll_flush(cx, &mut self.wire.transport)
     }
 
     /// Sends a close frame and waits briefly for the client's, passing on what arrives before it.
@@ -170,9 +160,13 @@ impl Socket {
         reason: &str,
         mut on_received: impl FnMut(Received),
     ) -> bool {
-        let Some(stream) = &mut self.stream else { return false };
         let frame = CloseFrame { code, reason: shorten(reason).into() };
-        if stream.close(Some(frame)).await.is_err() {
+        // It only writes into the outbox, so there is nothing to be woken for.
+        let queued = self.protocol.close(
+            &mut Polled(&mut self.wire, &mut Context::from_waker(Waker::noop())),
+            Some(frame),
+        );
+        if queued.is_err() {
             return false;
         }
         let answer = poll_fn(|cx| {
@@ -191,15 +185,10 @@ impl Socket {
     /// Writes what is queued, if the client takes it soon, and closes the connection.
     pub async fn finish(&mut self) {
         let flushed = tokio::time::timeout(CLOSE_TIMEOUT, poll_fn(|cx| self.poll_flush(cx))).await;
-        if let (Ok(Ok(())), Some(wire)) = (flushed, self.wire()) {
-            wire.transport.close().await;
+        if let Ok(Ok(())) = flushed {
+            self.wire.transport.close().await;
         }
     }
-}
-
-/// Building a stream awaits nothing.
-fn reader(wire: Wire, config: WebSocketConfig) -> Option<WebSocketStream<Wire>> {
-    WebSocketStream::from_raw_socket(wire, Role::Server, Some(config)).now_or_never()
 }
 
 /// The fewest bytes that a client can send a message of this length in.

@@ -2,9 +2,9 @@
 
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::Context;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, ReadBuf};
 
 use super::outbox::Outbox;
 use crate::budget::Charge;
@@ -28,46 +28,41 @@ pub struct Wire {
     pub control_backlog: usize,
 }
 
-impl AsyncRead for Wire {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.transport).poll_read(cx, buffer))?;
-        let count = buffer.filled().len() - before;
-        self.partial += count;
-        self.unaccounted = self.unaccounted.saturating_add(count);
-        if self.partial > UNCHARGED {
-            self.charge.grow(count).map_err(|_| io::ErrorKind::OutOfMemory)?;
+/// The wire during one poll. A read that would wait has registered the task's waker.
+pub struct Polled<'a, 'b>(pub &'a mut Wire, pub &'a mut Context<'b>);
+
+impl io::Read for Polled<'_, '_> {
+    fn read(&mut self, space: &mut [u8]) -> io::Result<usize> {
+        let Self(wire, cx) = self;
+        let mut buffer = ReadBuf::new(space);
+        if Pin::new(&mut wire.transport).poll_read(cx, &mut buffer)?.is_pending() {
+            return Err(io::ErrorKind::WouldBlock.into());
         }
-        Poll::Ready(Ok(()))
+        let count = buffer.filled().len();
+        wire.partial += count;
+        wire.unaccounted = wire.unaccounted.saturating_add(count);
+        if wire.partial > UNCHARGED {
+            wire.charge.grow(count).map_err(|_| io::ErrorKind::OutOfMemory)?;
+        }
+        Ok(count)
     }
 }
 
-impl AsyncWrite for Wire {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        if self.outbox.backlog() == 0 {
-            self.control_backlog = 0;
+impl io::Write for Polled<'_, '_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let wire = &mut *self.0;
+        if wire.outbox.backlog() == 0 {
+            wire.control_backlog = 0;
         }
-        self.control_backlog += bytes.len();
-        if self.control_backlog > MAX_CONTROL_BACKLOG {
-            return Poll::Ready(Err(io::Error::other("the client does not read its pongs")));
+        wire.control_backlog += bytes.len();
+        if wire.control_backlog > MAX_CONTROL_BACKLOG {
+            return Err(io::Error::other("the client does not read its pongs"));
         }
-        self.outbox.push_raw(bytes);
-        Poll::Ready(Ok(bytes.len()))
+        wire.outbox.push_raw(bytes);
+        Ok(bytes.len())
     }
 
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
