@@ -3,6 +3,7 @@
 //! The product is the `esubd` binary. This library exists to be that binary's body and promises
 //! nothing but [`run`].
 
+mod allowed_hosts;
 mod api;
 mod app;
 mod budget;
@@ -16,12 +17,14 @@ mod metrics;
 mod node;
 mod payload;
 mod push;
+mod queue_name;
 mod queues;
 mod redis;
 mod replay;
 mod replies;
 mod server;
 mod store;
+mod tls;
 mod token;
 mod topics;
 mod units;

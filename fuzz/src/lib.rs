@@ -11,6 +11,8 @@ mod hfast;
 mod miniqueue;
 #[path = "../../src/api/prep/message.rs"]
 mod prep;
+#[path = "../../src/queue_name.rs"]
+mod queue_name;
 mod surroundings;
 #[path = "../../src/units.rs"]
 mod units;

@@ -15,6 +15,7 @@ use crate::dialects;
 use crate::metrics::statsd::Statsd;
 use crate::node::Node;
 use crate::server::{self, Endpoint, Server};
+use crate::tls;
 
 pub fn run(config: Config) -> Result<(), String> {
     logs::start(&config.logs);
@@ -41,7 +42,7 @@ async fn serve(config: Config) -> Result<(), String> {
         warn!("ignoring ESUB_PORT: it holds a Kubernetes service link, not a port");
     }
     let tls = match (&config.tls_cert, &config.tls_key) {
-        (Some(cert), Some(key)) => Some(server::tls::acceptor(cert, key)?),
+        (Some(cert), Some(key)) => Some(tls::acceptor(cert, key)?),
         _ => None,
     };
     let (listener, address) = server::listen(config.bind, config.port)
@@ -50,7 +51,7 @@ async fn serve(config: Config) -> Result<(), String> {
         warn!("anyone who can reach {address} may use it: set ESUB_API_TOKEN or ESUB_BIND");
     }
 
-    let certificate = config.tls_cert.as_deref().map_or(Ok(None), server::tls::identity)?;
+    let certificate = config.tls_cert.as_deref().map_or(Ok(None), tls::identity)?;
     let node = Node::new(&config, address, certificate);
     let app = App::start(config, node).await?;
     let server = Server::new(&app.config, app.stop.clone());

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use clap::{ArgAction, Args, ValueEnum};
 
+use super::push::MAX_CONCURRENCY;
 use super::{ip_address, port, token};
-use crate::push::MAX_CONCURRENCY;
-use crate::store::{CHUNK, QueueName};
+use crate::queue_name::QueueName;
 use crate::token::Token;
 use crate::units::{count, positive_duration, size, switch};
 
@@ -82,7 +82,7 @@ pub struct DialectSettings {
     pub mqgo_timeout: Duration,
 
     /// Most messages in one psqlqueue fetch
-    #[arg(long, env = "ESUB_PSQLQUEUE_MAX_MESSAGES", value_name = "N", default_value = "10", value_parser = up_to::<CHUNK>)]
+    #[arg(long, env = "ESUB_PSQLQUEUE_MAX_MESSAGES", value_name = "N", default_value = "10", value_parser = up_to::<1000>)]
     pub psqlqueue_max_messages: usize,
 }
 

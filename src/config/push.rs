@@ -2,7 +2,10 @@
 
 use clap::Args;
 
-use crate::push::AllowedHost;
+use crate::allowed_hosts::AllowedHost;
+
+/// Requests that one consumer may have in flight from one node.
+pub const MAX_CONCURRENCY: usize = 256;
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Push consumers")]

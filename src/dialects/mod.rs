@@ -102,7 +102,7 @@ fn own_tls(
     key: &Option<PathBuf>,
 ) -> Result<Option<TlsAcceptor>, String> {
     match (cert, key) {
-        (Some(cert), Some(key)) => server::tls::acceptor(cert, key)
+        (Some(cert), Some(key)) => crate::tls::acceptor(cert, key)
             .map(Some)
             .map_err(|error| error.replace("ESUB_TLS", prefix)),
         (None, None) => Ok(None),

@@ -12,8 +12,8 @@ use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::{ClientConfig, RootCertStore};
 
-use super::allow::{self, AllowedHost, BadUrl};
-use crate::server::tls;
+use crate::allowed_hosts::{self, AllowedHost, BadUrl};
+use crate::tls;
 
 type Pool = legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
@@ -29,7 +29,7 @@ impl Client {
     }
 
     pub fn check(&self, url: &str) -> Result<Uri, BadUrl> {
-        allow::check(&self.allowed, url)
+        allowed_hosts::check(&self.allowed, url)
     }
 
     /// The caller bounds the time, and how much of the response it reads.

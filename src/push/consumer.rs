@@ -6,8 +6,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::queues::Stored;
 
-pub const MAX_CONCURRENCY: usize = 256;
-
 /// Kept under the name of its queue.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Consumer {

@@ -3,7 +3,6 @@
 //! Consumers are records in the store. Every node that allows a consumer's host feeds it, and
 //! leases keep two nodes from pushing the same job.
 
-mod allow;
 mod attempt;
 mod client;
 mod consumer;
@@ -18,10 +17,11 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use self::allow::{AllowedHost, BadUrl};
 use self::client::Client;
-pub use self::consumer::{Consumer, Form, MAX_CONCURRENCY};
+pub use self::consumer::{Consumer, Form};
+pub use crate::allowed_hosts::BadUrl;
 use crate::budget::Budget;
+pub use crate::config::push::MAX_CONCURRENCY;
 use crate::config::{Config, Limits};
 use crate::metrics::Sample;
 use crate::queues::{Queues, Stored};

@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use super::connection::{Connection, Metered};
 use super::url::{Address, Topology, Url};
 use crate::config::redis::RedisSettings;
-use crate::server::tls::provider;
+use crate::tls::provider;
 
 pub type OnPush = Arc<dyn Fn(PushInfo) + Send + Sync>;
 

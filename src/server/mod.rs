@@ -4,7 +4,6 @@ mod http1;
 mod http2;
 mod listen;
 mod site;
-pub mod tls;
 mod transport;
 
 use std::future::poll_fn;

@@ -21,7 +21,7 @@ use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_util::either::Either;
 
 use crate::node::NodeId;
-use crate::server::tls;
+use crate::tls;
 use crate::token::Token;
 
 /// The headers in which the answer to the upgrade names its node.
