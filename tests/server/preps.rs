@@ -1,5 +1,6 @@
 //! `/prep`.
 
+use futures_util::SinkExt;
 use serde_json::json;
 
 use crate::support::{Server, soon};
@@ -65,6 +66,24 @@ async fn a_slow_receipt_holds_up_neither_other_members_nor_other_keys() {
     assert_eq!(slow.text().await, "1");
     slow.send("ok").await;
     for answer in ["ok", "ok", "Unknown key", "ok"] {
+        assert_eq!(prep.text().await, answer);
+    }
+}
+
+#[tokio::test]
+async fn more_messages_than_may_be_unsettled_pass_a_slow_receipt() {
+    const COUNT: usize = 70_000;
+    let server = Server::with(&[("ESUB_RECEIPT_TIMEOUT", "1h")]).await;
+    let (mut slow, last) = (server.socket("/psub/k?confirm=1").await, server.sub("last").await);
+    let mut prep = server.socket("/prep?confirm=1").await;
+    for key in ["k"].into_iter().chain(std::iter::repeat_n("nobody", COUNT)).chain(["last"]) {
+        soon(prep.0.feed(format!(r#"{{"key":"{key}","data":"x"}}"#).into())).await.unwrap();
+    }
+    prep.sync().await;
+    assert_eq!((last.await.unwrap().text(), &*slow.text().await), ("x", "x"));
+    slow.send("ok").await;
+    for answer in ["ok"].into_iter().chain(std::iter::repeat_n("Unknown key", COUNT)).chain(["ok"])
+    {
         assert_eq!(prep.text().await, answer);
     }
 }

@@ -14,7 +14,7 @@ use std::mem::take;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use axum::response::Response;
@@ -33,13 +33,12 @@ use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socke
 use crate::web::{Problem, Query};
 use message::Message;
 use run::Run;
-use unsettled::{Sent, Unsettled};
+use unsettled::{MAX_BACKLOG, Sent, Unsettled};
 
 const READ_BUFFER: usize = 64 * 1024;
 /// Room in a message for the key, the token and the JSON around them.
 const ENVELOPE: usize = 64 * 1024;
-/// We stop reading with this many bytes of answers unwritten.
-const MAX_BACKLOG: usize = 64 * 1024;
+
 /// Messages handled before the members that they are for get a turn.
 const TURN: usize = 1_024;
 /// How soon to try again when the memory budget is used up.
@@ -131,7 +130,16 @@ impl Prep {
             end.unwrap_or(End::Close(CloseCode::Away, "Shutting down".into()))
         {
             debug!(reason = &*reason, "closing a prep");
-            let settled = poll_fn(|cx| self.poll_settle(cx));
+            let settled = poll_fn(|cx| {
+                while self.poll_settle(cx).is_pending() {
+                    if ready!(self.socket.poll_flush(cx)).is_err() {
+                        break;
+                    } else if !self.unsettled.has_answers_due() {
+                        return Poll::Pending;
+                    }
+                }
+                Poll::Ready(())
+            });
             drop(tokio::time::timeout(LAST_ANSWERS, settled).await);
             self.socket.close(code, &reason, drop).await;
         }
@@ -168,7 +176,8 @@ impl Prep {
             }
             Poll::Pending => {}
         }
-        if (!drained && self.has_room()) || self.alarm.as_mut().poll(cx).is_ready() {
+        let can_answer = self.unsettled.has_answers_due() && self.socket.backlog() < MAX_BACKLOG;
+        if can_answer || (!drained && self.has_room()) || self.alarm.as_mut().poll(cx).is_ready() {
             cx.waker().wake_by_ref();
         }
         Ok(())
