@@ -3,7 +3,7 @@
 //! The parsers are the server's own files, included by path. That way nothing of the server is
 //! public for their sake, and it need not be built.
 
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
 #[path = "../../src/dialects/hfast/line.rs"]
 mod hfast;
