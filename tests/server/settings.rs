@@ -105,3 +105,13 @@ async fn help_and_the_manual_list_the_same_settings() {
     assert_eq!(in_help, in_manual);
     assert!(in_help.contains(&"ESUB_PORT") && !help.contains("s3cret"));
 }
+
+#[tokio::test]
+async fn idle_connections_outlast_a_load_balancers_minute_by_default() {
+    let folder = TempDir::new().unwrap();
+    let output = soon(esubd(folder.path()).arg("--help").output()).await.unwrap();
+    let help = String::from_utf8(output.stdout).unwrap();
+    let after = help.split_once("[env: ESUB_HEADER_TIMEOUT]").unwrap().1;
+    let seconds = after.split_once("[default: ").unwrap().1.split_once(']').unwrap().0;
+    assert!(seconds.parse::<u32>().unwrap() > 60);
+}
