@@ -5,19 +5,19 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use crate::budget::Budget;
+use crate::base::budget::Budget;
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::courier::Courier;
+use crate::config::node::Node;
+use crate::dispatch::Dispatcher;
+use crate::dispatch::stored::Replay;
+use crate::jobs::Queues;
+use crate::jobs::topics::{TopicError, Topics};
+use crate::jobs::webhooks::Webhooks;
 use crate::metrics::{Metrics, Sample};
-use crate::node::Node;
-use crate::push::Push;
-use crate::queues::Queues;
 use crate::redis::Link;
-use crate::replay::Replay;
 use crate::replies::Replies;
 use crate::store::QueueName;
-use crate::topics::{TopicError, Topics};
 
 const ANNOUNCING: Duration = Duration::from_secs(1);
 
@@ -29,12 +29,12 @@ pub struct App {
     pub replies: Arc<Replies>,
     pub queues: Queues,
     pub replay: Arc<Replay>,
-    pub courier: Arc<Courier>,
+    pub dispatcher: Arc<Dispatcher>,
     /// Set in a cluster.
     pub redis: Option<Link>,
     pub cluster: Option<Arc<Cluster>>,
     pub topics: Topics,
-    pub push: Push,
+    pub webhooks: Webhooks,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
     /// Cancelled when the last client has gone.
@@ -56,17 +56,18 @@ impl App {
             None => None,
         };
         let mode = config.replies.replay;
-        let courier = Courier::new(&replies, &replay, &queues, cluster.as_ref(), &budget, mode);
+        let dispatcher =
+            Dispatcher::new(&replies, &replay, &queues, cluster.as_ref(), &budget, mode);
         Ok(Arc::new(Self {
             node,
             cluster,
             metrics: Metrics::new(config.metrics.statsd && config.metrics.tag_keys),
             replies,
             replay,
-            courier,
+            dispatcher,
 
             topics: Topics::new(queues.clone(), config.limits.max_buffered),
-            push: Push::start(&config, queues.clone(), Arc::clone(&budget), stop.clone()),
+            webhooks: Webhooks::start(&config, queues.clone(), Arc::clone(&budget), stop.clone()),
             stop,
             finished,
             queues,
@@ -96,7 +97,7 @@ impl App {
             "Bytes of bodies held in memory",
             self.budget.used() as f64,
         ));
-        samples.push(self.courier.sample());
+        samples.push(self.dispatcher.sample());
         if let Some(cluster) = &self.cluster {
             // Whoever sees a sub counted can rely on every node finding it.
             drop(tokio::time::timeout(ANNOUNCING, cluster.directory.flushed()).await);
@@ -104,14 +105,14 @@ impl App {
         }
         samples.extend(self.replay.samples());
         samples.extend(self.queues.samples().await);
-        samples.extend(self.push.samples());
+        samples.extend(self.webhooks.samples());
         samples
     }
 
     /// Deletes a queue with what would fill it again or push its jobs.
     pub async fn delete_queue(&self, queue: QueueName) -> Result<(), TopicError> {
         self.topics.unsubscribe_queue(&queue).await?;
-        self.push.remove(&queue).await?;
+        self.webhooks.remove(&queue).await?;
         Ok(self.queues.store().delete_queue(queue).await?)
     }
 
@@ -122,12 +123,12 @@ impl App {
     }
 
     pub async fn finish(&self) {
-        self.courier.finish().await;
+        self.dispatcher.finish().await;
         if let Some(cluster) = &self.cluster {
             drop(tokio::time::timeout(ANNOUNCING, cluster.resign()).await);
         }
         self.replay.finish().await;
-        self.push.finished().await;
+        self.webhooks.finished().await;
         self.finished.cancel();
         self.queues.close().await;
     }

@@ -3,31 +3,19 @@
 //! The product is the `esubd` binary. This library exists to be that binary's body and promises
 //! nothing but [`run`].
 
-mod allowed_hosts;
 mod api;
 mod app;
-mod budget;
+mod base;
 mod cli;
-mod client;
 mod cluster;
 mod config;
-mod courier;
 mod dialects;
+mod dispatch;
+mod jobs;
 mod metrics;
-mod node;
-mod payload;
-mod push;
-mod queue_name;
-mod queues;
 mod redis;
-mod replay;
 mod replies;
-mod server;
 mod store;
-mod tls;
-mod token;
-mod topics;
-mod units;
 mod web;
 
 pub use cli::run;

@@ -10,9 +10,9 @@ use http::{HeaderMap, Request, StatusCode, Uri};
 
 use super::cors;
 use crate::app::App;
+use crate::base::token::Token;
 use crate::config::AccessSettings;
-use crate::server::has_header_token;
-use crate::token::Token;
+use crate::web::server::has_header_token;
 use crate::web::{Problem, Query};
 
 /// Checked for every request but `/ping`, `/ready` and preflights.

@@ -6,18 +6,14 @@
 mod access;
 mod cluster;
 mod cors;
-mod dashboard;
-mod keyed;
+pub mod handover;
+mod jobs;
 mod labels;
-mod openapi;
-mod page;
-mod prep;
-mod psub;
-mod queues;
-mod rep;
-mod rsub;
+mod pages;
+mod replies;
 mod status;
-mod sub;
+pub mod timer;
+mod topics;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -33,9 +29,11 @@ use utoipa_axum::router::OpenApiRouter;
 
 use crate::app::App;
 use crate::replies::Holder;
-use crate::server::{RequestBody, ResponseFuture, Site};
-use crate::web::{Problem, timer};
+use crate::web::Problem;
+use crate::web::server::{RequestBody, ResponseFuture, Site};
 use labels::RouteLabels;
+use pages::{dashboard, openapi, page};
+use replies::{keyed, prep, psub, rep, rsub, sub};
 use timer::Timer;
 
 /// Routes added with `routes!` are in the OpenAPI document by construction.
@@ -49,7 +47,7 @@ struct Unrouted;
 fn routes() -> Routes {
     Routes::with_openapi(Unrouted::openapi())
         .merge(status::routes())
-        .merge(queues::routes())
+        .merge(jobs::routes())
         .merge(cluster::routes())
         .merge(dashboard::routes())
         .merge(openapi::routes())
@@ -113,7 +111,7 @@ impl Api {
             (Family::Rsub, _) => timer.answer(wrong_method("GET,HEAD,DELETE")),
             (Family::Prep, _) => timer.answer(wrong_method("GET")),
             _ => {
-                let response = match queues::shortcut(&self.app, route, request) {
+                let response = match jobs::shortcut(&self.app, route, request) {
                     ControlFlow::Break(response) => response,
                     ControlFlow::Continue(request) => self.through_router(request),
                 };

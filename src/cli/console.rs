@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 
 use super::failure::{Exit, Failure};
-use crate::client::{MAX_BODY, Response};
+use crate::cli::client::{MAX_BODY, Response};
 
 #[derive(Clone, Copy, Debug, Default, Args)]
 pub struct Console {

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
-use crate::client;
+use crate::cli::client;
 
 /// The exit codes, which scripts rely on.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -16,8 +16,8 @@ use uuid::Uuid;
 use super::console::{Body, check_input, print, with_body};
 use super::failure::{Exit, Failure};
 use super::session::{KeyToken, Session, time_until};
-use crate::client::{MAX_BODY, Request, segment};
-use crate::units;
+use crate::base::units;
+use crate::cli::client::{MAX_BODY, Request, segment};
 
 /// Below the usual limits of proxies, and short enough to notice a frozen server.
 const LONGEST_POLL: Duration = Duration::from_secs(50);

@@ -1,6 +1,7 @@
 //! The command line: serve by default, or run a subcommand.
 
 mod backup;
+mod client;
 mod console;
 mod environment;
 mod failure;

@@ -15,8 +15,8 @@ use tokio_util::sync::CancellationToken;
 use super::console::{Console, as_line, print, print_line, with_body};
 use super::failure::{Exit, Failure};
 use super::session::{KeyToken, Outage, Session, Stop};
-use crate::client::{Request, Socket, segment};
-use crate::units;
+use crate::base::units;
+use crate::cli::client::{Request, Socket, segment};
 
 /// Three of the server's pings.
 const LONGEST_SILENCE: Duration = Duration::from_secs(75);

@@ -8,9 +8,9 @@ use serde_json::Value;
 use super::console::{one_line, print};
 use super::failure::Failure;
 use super::session::Session;
-use crate::client::{Request, segment};
+use crate::base::token::Token;
+use crate::cli::client::{Request, segment};
 use crate::config;
-use crate::token::Token;
 
 const COUNTS: [&str; 5] = ["ready", "delayed", "leased", "dead", "waiting"];
 

@@ -11,8 +11,8 @@ use tokio::time::Instant;
 use super::console::{Body, print_line};
 use super::failure::{Exit, Failure};
 use super::session::{KeyToken, Session, time_until};
-use crate::client::{Request, segment};
-use crate::units;
+use crate::base::units;
+use crate::cli::client::{Request, segment};
 
 #[derive(Debug, Args)]
 pub struct Sub {

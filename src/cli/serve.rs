@@ -10,12 +10,12 @@ use tracing::{info, warn};
 use super::{environment, logs};
 use crate::api::Api;
 use crate::app::App;
+use crate::base::tls;
 use crate::config::Config;
+use crate::config::node::Node;
 use crate::dialects;
 use crate::metrics::statsd::Statsd;
-use crate::node::Node;
-use crate::server::{self, Endpoint, Server};
-use crate::tls;
+use crate::web::server::{self, Endpoint, Server};
 
 pub fn run(config: Config) -> Result<(), String> {
     logs::start(&config.logs);

@@ -12,9 +12,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::console::Console;
 use super::failure::{Exit, Failure};
-use crate::client::{self, Address, Client, Request, Response};
-use crate::token::Token;
-use crate::{config, units};
+use crate::base::token::Token;
+use crate::base::units;
+use crate::cli::client::{self, Address, Client, Request, Response};
+use crate::config;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);

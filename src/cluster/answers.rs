@@ -1,11 +1,11 @@
 //! What this node says when another asks about a key. It never asks a third: that is the one hop.
 
 use super::{Answer, Ask};
-use crate::replies::{Address, Delivery, Holder, Outcome, Refusal, Replies, Reply};
+use crate::replies::{Address, Handoff, Holder, Outcome, Refusal, Replies, Reply};
 
 pub enum Answering {
     Now(Answer),
-    Later(Delivery),
+    Later(Handoff),
 }
 
 /// `reply` is called only for a delivery.
@@ -20,7 +20,7 @@ pub fn answer(
         Ask::Deliver { if_room: true, .. } if replies.is_pool_full(key) => Answer::Busy,
         Ask::Deliver { psub_only, kept, .. } => {
             match replies.deliver(Address { key, token, psub_only }, Reply { kept, ..reply() }) {
-                Ok(Delivery::Settled(outcome)) => outcome.into(),
+                Ok(Handoff::Settled(outcome)) => outcome.into(),
                 Ok(pending) => return Answering::Later(pending),
                 Err(_) => Answer::NotHeld,
             }

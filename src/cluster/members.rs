@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 
-use crate::node::NodeId;
+use crate::base::token::Token;
+use crate::config::node::NodeId;
 use crate::redis::{Link, Request, Script};
-use crate::token::Token;
 
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
 /// With the heartbeat that notices it, a dead node is gone within 5 s.

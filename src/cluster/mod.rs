@@ -15,11 +15,11 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
+use crate::base::token::Token;
+use crate::config::node::{Node, NodeId};
 use crate::metrics::Sample;
-use crate::node::{Node, NodeId};
 use crate::redis::Link;
 use crate::replies::{Holder, Replies};
-use crate::token::Token;
 use answers::probed;
 pub use answers::{Answering, answer};
 use directory::{Claim, Directory};

@@ -2,7 +2,7 @@
 
 use clap::Args;
 
-use crate::token::Token;
+use crate::base::token::Token;
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Cluster")]

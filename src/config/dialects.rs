@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use clap::{ArgAction, Args, ValueEnum};
 
-use super::push::MAX_CONCURRENCY;
+use super::webhooks::MAX_CONCURRENCY;
 use super::{ip_address, port, token};
-use crate::queue_name::QueueName;
-use crate::token::Token;
-use crate::units::{count, positive_duration, size, switch};
+use crate::base::queue_name::QueueName;
+use crate::base::token::Token;
+use crate::base::units::{count, positive_duration, size, switch};
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Dialects")]

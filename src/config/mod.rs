@@ -2,9 +2,10 @@
 
 pub mod cluster;
 pub mod dialects;
-pub mod push;
+pub mod node;
 pub mod queues;
 pub mod redis;
+pub mod webhooks;
 
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr};
@@ -14,8 +15,8 @@ use std::time::Duration;
 
 use clap::{ArgAction, Args, ValueEnum};
 
-use crate::token::Token;
-use crate::units::{count, positive_duration, size, switch};
+use crate::base::token::Token;
+use crate::base::units::{count, positive_duration, size, switch};
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Network")]
@@ -55,7 +56,7 @@ pub struct Config {
     #[command(flatten)]
     pub redis: redis::RedisSettings,
     #[command(flatten)]
-    pub push: push::PushSettings,
+    pub webhooks: webhooks::WebhookSettings,
     #[command(flatten)]
     pub dialects: dialects::DialectSettings,
     #[command(flatten)]

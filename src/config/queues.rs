@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::units::{positive_duration, size};
+use crate::base::units::{positive_duration, size};
 
 /// What a store in memory may take up unless told otherwise.
 const MEMORY_MAX_BYTES: usize = 1 << 30;

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::token::Token;
-use crate::units::positive_duration;
+use crate::base::token::Token;
+use crate::base::units::positive_duration;
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Redis")]

@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 
 use super::site::Request;
 use crate::app::App;
-use crate::payload::Payload;
+use crate::base::payload::Payload;
 use crate::store::{BadQueueName, QueueName};
 use crate::web::{Problem, Query, body};
 

@@ -19,7 +19,7 @@ use super::listing::{self, ReadyJobs};
 use super::reply::{self, Commas, JSON};
 use super::site::{Answer, Dialect, Request};
 use crate::app::App;
-use crate::queues::Delivery;
+use crate::jobs::Delivery;
 use crate::store::{DEFAULT_PRIORITY, Hold, Job, NewJob, QueueName, Take};
 use crate::web::Problem;
 
@@ -47,7 +47,7 @@ impl Throttle {
 }
 
 #[derive(Serialize)]
-struct Outcome<'a> {
+struct Verdict<'a> {
     status: &'static str,
     code: u8,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -55,7 +55,7 @@ struct Outcome<'a> {
 }
 
 fn outcome(status: &'static str, code: u8, message: Option<&str>) -> String {
-    json::indented(&Outcome { status, code, message })
+    json::indented(&Verdict { status, code, message })
 }
 
 impl Dialect for Dispenserd {

@@ -26,7 +26,7 @@ use tracing::{info, warn};
 use crate::app::App;
 use crate::config::Config;
 use crate::config::dialects::{Kind, Wanted};
-use crate::server::{self, Endpoint, Server};
+use crate::web::server::{self, Endpoint, Server};
 
 /// Opens the listeners of `ESUB_DIALECTS`. `tls` is the main listener's.
 pub fn serve(
@@ -102,7 +102,7 @@ fn own_tls(
     key: &Option<PathBuf>,
 ) -> Result<Option<TlsAcceptor>, String> {
     match (cert, key) {
-        (Some(cert), Some(key)) => crate::tls::acceptor(cert, key)
+        (Some(cert), Some(key)) => crate::base::tls::acceptor(cert, key)
             .map(Some)
             .map_err(|error| error.replace("ESUB_TLS", prefix)),
         (None, None) => Ok(None),

@@ -17,10 +17,10 @@ use super::json;
 use super::reply::{self, HTML, JSON, NO_PAGE, TEXT};
 use super::site::{Answer, Dialect, Request};
 use crate::app::App;
-use crate::push::{Consumer, Form};
-use crate::queues::Stored;
+use crate::jobs::Recorded;
+use crate::jobs::topics::{Subscription, TopicError};
+use crate::jobs::webhooks::{Form, Webhook};
 use crate::store::{Expect, NewJob, QueueName, StoreError};
-use crate::topics::{Subscription, TopicError};
 use crate::web::Problem;
 
 /// The time that copies under way get to reach the queue of a receiver that has left.
@@ -29,7 +29,7 @@ const SETTLE: Duration = Duration::from_secs(1);
 #[derive(Serialize, Deserialize)]
 struct LastId(i64);
 
-impl Stored for LastId {
+impl Recorded for LastId {
     const KIND: &'static str = "mq-go-id";
 }
 
@@ -37,7 +37,7 @@ impl Stored for LastId {
 #[derive(Serialize, Deserialize)]
 struct Sender {}
 
-impl Stored for Sender {
+impl Recorded for Sender {
     const KIND: &'static str = "mq-go-sender";
 }
 
@@ -48,7 +48,7 @@ struct Departed {
     was_last: bool,
 }
 
-impl Stored for Departed {
+impl Recorded for Departed {
     const KIND: &'static str = "mq-go-departed";
 }
 
@@ -107,7 +107,7 @@ impl MqGo {
     pub fn start(app: &Arc<App>) -> Result<Self, String> {
         let this = Self { app: Arc::clone(app), queue: app.config.dialects.mqgo_queue.clone() };
         this.queue_of(i64::MAX).map_err(|_| "ESUB_MQGO_QUEUE: expected at most 180 bytes")?;
-        if app.config.push.push_allow.is_empty() {
+        if app.config.webhooks.push_allow.is_empty() {
             tracing::warn!("mq-go refuses every receiver until ESUB_PUSH_ALLOW lists its host");
         }
         let worker = this.clone();
@@ -148,19 +148,19 @@ impl MqGo {
         let url = if has_scheme { url } else { format!("http://{url}") };
         let bad_url =
             |cause| Problem::bad_request("invalid_parameter", format!("ClientURL: {cause}"));
-        self.app.push.check(&url).map_err(bad_url)?;
+        self.app.webhooks.check(&url).map_err(bad_url)?;
         let settings = &self.app.config.dialects;
-        let consumer = Consumer {
+        let consumer = Webhook {
             concurrency: settings.mqgo_workers,
             timeout: settings.mqgo_timeout,
             max_backoff: Duration::from_secs(60),
             form: if version == Version::Later { Form::Text } else { Form::Json },
             until_answered: true,
-            ..Consumer::new(url)
+            ..Webhook::new(url)
         };
         let id = self.next_id().await?;
         let queue = self.queue_of(id)?;
-        self.app.push.set(&queue, &consumer).await?;
+        self.app.webhooks.set(&queue, &consumer).await?;
         self.app.topics.subscribe(&self.queue, &queue, Subscription::new(&queue, None)).await?;
         Ok(id)
     }
@@ -203,7 +203,7 @@ impl MqGo {
             left => left?.subscriptions.is_empty(),
         };
         self.app.queues.put_record(&queue, &Departed { was_last }, Expect::Anything).await?;
-        self.app.push.remove(&queue).await?;
+        self.app.webhooks.remove(&queue).await?;
         Ok(true)
     }
 
@@ -222,7 +222,7 @@ impl MqGo {
 
     async fn clear_away(&self, queue: &QueueName, was_last: bool) -> Result<(), StoreError> {
         let queues = &self.app.queues;
-        self.app.push.remove(queue).await?;
+        self.app.webhooks.remove(queue).await?;
         if was_last && !queues.move_to_front(queue, &self.queue).await? {
             return Ok(());
         }

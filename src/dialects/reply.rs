@@ -12,10 +12,11 @@ use jiff::Timestamp;
 use tokio::sync::mpsc;
 
 use super::site::Answer;
+use crate::api::handover;
 use crate::app::App;
-use crate::queues::Delivery;
+use crate::jobs::Delivery;
 use crate::store::{Content, Millis};
-use crate::web::{Problem, handover};
+use crate::web::Problem;
 
 pub const JSON: &str = "application/json";
 pub const JSON_UTF8: &str = "application/json; charset=utf-8";

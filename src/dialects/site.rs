@@ -6,10 +6,10 @@ use axum::response::Response;
 use http::header::RETRY_AFTER;
 use http::{HeaderValue, StatusCode};
 
+use crate::api::timer::Timer;
 use crate::app::App;
-use crate::server::{RequestBody, ResponseFuture, Site};
 use crate::web::Problem;
-use crate::web::timer::Timer;
+use crate::web::server::{RequestBody, ResponseFuture, Site};
 
 pub type Request = http::Request<RequestBody>;
 pub type Answer = Result<Response, Problem>;

@@ -11,7 +11,7 @@ use tracing::debug;
 
 use super::{Event, Labels, Metrics, Sample, Tally};
 use crate::config::MetricSettings;
-use crate::node::Node;
+use crate::config::node::Node;
 
 /// Fits one Ethernet frame with room for tunnels.
 const MAX_DATAGRAM: usize = 1_432;

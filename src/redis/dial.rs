@@ -14,8 +14,8 @@ use tokio_rustls::TlsConnector;
 
 use super::connection::{Connection, Metered};
 use super::url::{Address, Topology, Url};
+use crate::base::tls::provider;
 use crate::config::redis::RedisSettings;
-use crate::tls::provider;
 
 pub type OnPush = Arc<dyn Fn(PushInfo) + Send + Sync>;
 

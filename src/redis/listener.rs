@@ -29,9 +29,9 @@ pub enum Notice {
     Missed,
 }
 
-pub struct Subscription(broadcast::Receiver<Notice>);
+pub struct Notices(broadcast::Receiver<Notice>);
 
-impl Subscription {
+impl Notices {
     /// Cancelling loses nothing.
     pub async fn next(&mut self) -> Notice {
         match self.0.recv().await {
@@ -68,13 +68,13 @@ impl Listener {
         }
     }
 
-    pub fn subscribe(&self, name: &str) -> Subscription {
+    pub fn subscribe(&self, name: &str) -> Notices {
         let mut channels = self.channels.lock();
         let new = || Channel { sender: broadcast::Sender::new(BACKLOG), live: false };
         let channel = channels.entry(name.to_owned()).or_insert_with(new);
         channel.live = false;
         self.added.notify_one();
-        Subscription(channel.sender.subscribe())
+        Notices(channel.sender.subscribe())
     }
 
     pub fn trouble(&self) -> Option<String> {

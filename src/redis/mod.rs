@@ -33,7 +33,7 @@ use self::dial::Dialer;
 pub use self::error::{Error, Result};
 pub use self::keys::Keys;
 use self::listener::Listener;
-pub use self::listener::{Notice, Subscription};
+pub use self::listener::{Notice, Notices};
 pub use self::request::{Request, Script, parse};
 use self::routes::{Lane, Routes};
 use self::url::{Topology, Url};
@@ -154,7 +154,7 @@ impl Link {
     }
 
     /// Listens to a channel named by [`Keys::channel`], for as long as the link lives.
-    pub fn subscribe(&self, channel: &str) -> Subscription {
+    pub fn subscribe(&self, channel: &str) -> Notices {
         self.shared.listener.subscribe(channel)
     }
 

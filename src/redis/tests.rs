@@ -30,7 +30,7 @@ fn add(key: &str, amount: u32) -> Request {
     Request::script(&ADD, &[key]).arg(amount)
 }
 
-async fn hears(link: &Link, subscription: &mut Subscription, channel: &str) {
+async fn hears(link: &Link, subscription: &mut Notices, channel: &str) {
     link.publish(channel, b"hello").await.unwrap();
     let heard = async { while subscription.next().await != Notice::Message("hello".into()) {} };
     tokio::time::timeout(Duration::from_secs(60), heard).await.unwrap();

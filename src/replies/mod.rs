@@ -12,16 +12,16 @@ mod waiters;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use crate::budget::Budget;
+use crate::base::budget::Budget;
+use crate::base::token::Token;
 use crate::config::ReplySettings;
 use crate::metrics::Sample;
-use crate::token::Token;
 pub use liveness::{Fault, Liveness};
 pub use pool::{Departure, Parcel, Status};
 use pools::Pools;
 pub use pools::{Feed, Membership, Terms};
-pub use reply::{Address, Delivery, Dismissal, Outcome, Refusal, Reply};
-pub use waiters::Subscription;
+pub use reply::{Address, Dismissal, Handoff, Outcome, Refusal, Reply};
+pub use waiters::Sub;
 use waiters::Waiters;
 
 /// A sub and a pool can hold the same key; the sub gets the next reply.
@@ -68,7 +68,7 @@ impl Replies {
         })
     }
 
-    pub fn subscribe(&self, key: &str, token: &[u8]) -> Result<Subscription, Refusal> {
+    pub fn subscribe(&self, key: &str, token: &[u8]) -> Result<Sub, Refusal> {
         self.waiters.register(key, token)
     }
 
@@ -78,15 +78,15 @@ impl Replies {
 
     /// Acts at once, so replies reach a member in the order of the calls. Gives the reply back if
     /// nobody holds the key.
-    pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
+    pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Handoff, Reply> {
         self.deliver_to_sub(to, reply).or_else(|reply| self.pools.deliver(to, reply))
     }
 
-    pub fn deliver_to_sub(&self, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
+    pub fn deliver_to_sub(&self, to: Address<'_>, reply: Reply) -> Result<Handoff, Reply> {
         if to.psub_only {
             Err(reply)
         } else {
-            self.waiters.deliver(to, reply).map(Delivery::Settled)
+            self.waiters.deliver(to, reply).map(Handoff::Settled)
         }
     }
 
@@ -95,7 +95,7 @@ impl Replies {
         &self,
         to: Address<'_>,
         replies: &mut impl Iterator<Item = Reply>,
-        accepted: impl FnMut(Delivery),
+        accepted: impl FnMut(Handoff),
     ) {
         if to.psub_only || !self.has_sub(to.key) {
             self.pools.pour(to, replies, accepted);
@@ -109,7 +109,7 @@ impl Replies {
         to: Address<'_>,
         reply: Reply,
         missed: impl FnOnce(Reply) -> T,
-    ) -> Result<Delivery, T> {
+    ) -> Result<Handoff, T> {
         self.deliver(to, reply).or_else(|reply| self.pools.deliver_or(to, reply, missed))
     }
 

@@ -16,8 +16,8 @@ use std::task::Waker;
 use slab::Slab;
 use tokio::sync::oneshot;
 
-use super::{Delivery, Dismissal, Outcome, Reply};
-use crate::budget::SMALL;
+use super::{Dismissal, Handoff, Outcome, Reply};
+use crate::base::budget::SMALL;
 
 pub type MemberId = usize;
 
@@ -162,7 +162,7 @@ impl Pool {
     }
 
     /// Gives the reply back if the pool has no active member.
-    pub fn offer(&mut self, reply: Reply) -> Result<Delivery, Reply> {
+    pub fn offer(&mut self, reply: Reply) -> Result<Handoff, Reply> {
         if self.active == 0 {
             return Err(reply);
         }
@@ -177,10 +177,10 @@ impl Pool {
             }
         };
         let (replier, delivery) = if has_room {
-            (None, Delivery::Settled(Outcome::Delivered))
+            (None, Handoff::Settled(Outcome::Delivered))
         } else {
             let (replier, outcome) = oneshot::channel();
-            (Some(replier), Delivery::Pending(outcome))
+            (Some(replier), Handoff::Pending(outcome))
         };
         let parcel = Parcel { reply, replier, replayed: false };
         self.uncharged += parcel.uncharged();
@@ -211,16 +211,16 @@ impl Pool {
     }
 
     /// Queues a stored reply. Its delivery succeeds only once it is known to have arrived.
-    pub fn replay(&mut self, reply: Reply) -> Delivery {
+    pub fn replay(&mut self, reply: Reply) -> Handoff {
         if self.active == 0 {
-            return Delivery::Settled(Outcome::NoListeners);
+            return Handoff::Settled(Outcome::NoListeners);
         }
         let (replier, outcome) = oneshot::channel();
         let parcel = Parcel { reply, replier: Some(replier), replayed: true };
         self.uncharged += parcel.uncharged();
         self.overflow.push_back(parcel);
         self.drain_overflow();
-        Delivery::Pending(outcome)
+        Handoff::Pending(outcome)
     }
 
     /// Whether a member could take another reply now.

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::pool::{MemberId, Parcel, Pool, Window};
-use super::{Delivery, Departure, Dismissal, Outcome, Reply};
+use super::{Departure, Dismissal, Handoff, Outcome, Reply};
 
 const WINDOW: Window = Window { replies: 3, bytes: 1 << 20 };
 
@@ -61,7 +61,7 @@ struct World {
     pool: Pool,
     clients: Vec<Client>,
     /// Indexed by the reply's number.
-    deliveries: Vec<Delivery>,
+    deliveries: Vec<Handoff>,
     arrived: Vec<u8>,
     stranded: HashSet<u8>,
 }
@@ -92,7 +92,7 @@ impl World {
             Event::Reply => {
                 let offered = self.pool.offer(reply(self.deliveries.len() as u8));
                 assert_eq!(offered.is_ok(), self.pool.active_members() > 0);
-                self.deliveries.push(offered.unwrap_or(Delivery::Settled(Outcome::UnknownKey)));
+                self.deliveries.push(offered.unwrap_or(Handoff::Settled(Outcome::UnknownKey)));
             }
             Event::HoldBack => _ = self.pool.hold_back(false),
             Event::Replay => {
@@ -198,9 +198,9 @@ proptest! {
         prop_assert_eq!(world.pool.uncharged_bytes(), 0);
         for (number, delivery) in (0..).zip(world.deliveries) {
             let outcome = match delivery {
-                Delivery::Settled(Outcome::NoListeners) => Outcome::UnknownKey,
-                Delivery::Settled(outcome) => outcome,
-                Delivery::Pending(mut outcome) => outcome.try_recv().expect("a replier hangs"),
+                Handoff::Settled(Outcome::NoListeners) => Outcome::UnknownKey,
+                Handoff::Settled(outcome) => outcome,
+                Handoff::Pending(mut outcome) => outcome.try_recv().expect("a replier hangs"),
             };
             let arrivals = world.arrived.iter().filter(|arrived| **arrived == number).count();
             let fate = (arrivals, world.stranded.contains(&number));
@@ -248,7 +248,7 @@ fn the_window_is_bounded_in_bytes_too() {
     world.join(false);
     (0..3).for_each(|_| world.apply(Event::Reply));
     assert_eq!(world.take(0, 9), [0, 1]);
-    assert!(matches!(world.deliveries[2], Delivery::Pending(_)));
+    assert!(matches!(world.deliveries[2], Handoff::Pending(_)));
 }
 
 #[test]

@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::listing::{self, PoolListing};
 use super::pool::{MemberId, Parcel, Pool, Window};
-use super::{Address, Delivery, Departure, Dismissal, OnChange, Outcome, Refusal, Reply, Status};
-use crate::budget::{Budget, Charge};
-use crate::token::Token;
+use super::{Address, Departure, Dismissal, Handoff, OnChange, Outcome, Refusal, Reply, Status};
+use crate::base::budget::{Budget, Charge};
+use crate::base::token::Token;
 
 /// Pools charge the budget in steps of this size, so that most replies leave its counter alone.
 const CHARGE_STEP: usize = 32 * 1024;
@@ -137,18 +137,18 @@ impl Pools {
     }
 
     /// Gives the reply back when no psub is there to take it.
-    pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
+    pub fn deliver(&self, to: Address<'_>, reply: Reply) -> Result<Handoff, Reply> {
         let Some(held) = self.by_key.get(to.key) else { return Err(reply) };
         self.offer(&held, to, reply)
     }
 
-    fn offer(&self, held: &Held, to: Address<'_>, reply: Reply) -> Result<Delivery, Reply> {
+    fn offer(&self, held: &Held, to: Address<'_>, reply: Reply) -> Result<Handoff, Reply> {
         if !held.token.matches(to.token) {
-            return Ok(Delivery::Settled(Outcome::InvalidToken));
+            return Ok(Handoff::Settled(Outcome::InvalidToken));
         }
         held.update(|pool| {
             if self.is_busy(pool) {
-                return Ok(Delivery::Settled(Outcome::Busy));
+                return Ok(Handoff::Settled(Outcome::Busy));
             }
             pool.offer(reply)
         })
@@ -163,7 +163,7 @@ impl Pools {
         &self,
         to: Address<'_>,
         replies: &mut impl Iterator<Item = Reply>,
-        mut accepted: impl FnMut(Delivery),
+        mut accepted: impl FnMut(Handoff),
     ) {
         let held = self.by_key.get(to.key).filter(|held| held.token.matches(to.token));
         let Some(held) = held else { return };
@@ -183,7 +183,7 @@ impl Pools {
         to: Address<'_>,
         reply: Reply,
         missed: impl FnOnce(Reply) -> T,
-    ) -> Result<Delivery, T> {
+    ) -> Result<Handoff, T> {
         match self.by_key.entry(to.key.into()) {
             Entry::Occupied(held) => self.offer(held.get(), to, reply).map_err(missed),
             Entry::Vacant(_locked) => Err(missed(reply)),
@@ -292,7 +292,7 @@ impl Feed {
         &self.held.token
     }
 
-    pub fn replay(&self, reply: Reply) -> Delivery {
+    pub fn replay(&self, reply: Reply) -> Handoff {
         self.held.update(|pool| pool.replay(reply))
     }
 

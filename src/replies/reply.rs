@@ -7,7 +7,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use crate::payload::Payload;
+use crate::base::payload::Payload;
 
 #[derive(Clone, Debug)]
 pub struct Reply {
@@ -62,13 +62,13 @@ impl Outcome {
 
 /// Dropping it withdraws nothing: the reply stays on its way.
 #[derive(Debug)]
-pub enum Delivery {
+pub enum Handoff {
     Settled(Outcome),
     /// Waiting for a receipt, or for room in a pool.
     Pending(oneshot::Receiver<Outcome>),
 }
 
-impl Future for Delivery {
+impl Future for Handoff {
     type Output = Outcome;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {

@@ -9,7 +9,7 @@ use foldhash::fast::RandomState;
 use tokio::sync::oneshot;
 
 use super::{Address, Dismissal, OnChange, Outcome, Refusal, Reply};
-use crate::token::Token;
+use crate::base::token::Token;
 
 #[derive(Default)]
 pub struct Waiters {
@@ -33,7 +33,7 @@ impl Waiter {
 }
 
 impl Waiters {
-    pub fn register(self: &Arc<Self>, key: &str, token: &[u8]) -> Result<Subscription, Refusal> {
+    pub fn register(self: &Arc<Self>, key: &str, token: &[u8]) -> Result<Sub, Refusal> {
         let (wake, woken) = oneshot::channel();
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let waiter = Waiter { id, token: Token::new(token), wake };
@@ -53,7 +53,7 @@ impl Waiters {
             }
         }
         self.on_change.tell(&key);
-        Ok(Subscription { waiters: Arc::clone(self), key, id, woken, registered: true })
+        Ok(Sub { waiters: Arc::clone(self), key, id, woken, registered: true })
     }
 
     /// Gives the reply back when no sub is there to take it.
@@ -130,7 +130,7 @@ impl Waiters {
 }
 
 #[must_use = "dropping this gives up the key"]
-pub struct Subscription {
+pub struct Sub {
     waiters: Arc<Waiters>,
     key: Arc<str>,
     id: u64,
@@ -138,7 +138,7 @@ pub struct Subscription {
     registered: bool,
 }
 
-impl Subscription {
+impl Sub {
     /// The reply, or `None` once `patience` has run out.
     pub async fn reply(&mut self, patience: Option<Duration>) -> Result<Option<Reply>, Dismissal> {
         let woken = match patience {
@@ -160,7 +160,7 @@ impl Subscription {
     }
 }
 
-impl Drop for Subscription {
+impl Drop for Sub {
     fn drop(&mut self) {
         if self.registered {
             // A newcomer may have taken the key over; its entry must outlive us.

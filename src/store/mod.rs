@@ -1,5 +1,4 @@
 //! Durable state: queues, calls, stored replies, workers and named records.
-// Until the dialects use the operations that only they need.
 
 #[cfg(test)]
 pub mod contract;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Millis;
-pub use crate::queue_name::{BadQueueName, QueueName};
+pub use crate::base::queue_name::{BadQueueName, QueueName};
 
 /// How far back [`Store::history`](super::Store::history) reaches.
 pub const HISTORY_SECONDS: i64 = 300;

@@ -110,11 +110,11 @@ pub struct NewCall {
 pub struct CallState {
     pub job: JobId,
     /// `None` until the call has ended.
-    pub outcome: Option<Outcome>,
+    pub outcome: Option<CallOutcome>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum CallOutcome {
     Reply(Content),
     /// The job is dead, expired or purged; this is the reason.
     Failed(String),

@@ -14,9 +14,9 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::Problem;
-use crate::budget::{Budget, Exhausted, SMALL};
+use crate::base::budget::{Budget, Exhausted, SMALL};
+use crate::base::payload::Payload;
 use crate::config::Limits;
-use crate::payload::Payload;
 
 /// Reads a whole body within `limits.max_body`, `limits.body_timeout` and the budget.
 pub async fn read<B>(mut body: B, limits: &Limits, budget: &Arc<Budget>) -> Result<Payload, Problem>

@@ -1,10 +1,9 @@
-//! Pieces of HTTP and websockets that every family of routes needs.
+//! HTTP and websockets, whatever the route: listening, bodies, queries and errors.
 
 pub mod body;
-pub mod handover;
 mod problem;
 mod query;
-pub mod timer;
+pub mod server;
 pub mod websocket;
 
 pub use problem::Problem;

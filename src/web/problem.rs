@@ -7,7 +7,7 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER, UPGRADE, WWW_AUTHENTICATE, X_CONTE
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 
-use crate::budget::Exhausted;
+use crate::base::budget::Exhausted;
 
 /// Answers as `application/problem+json`, or through [`Problem::plain`] as text.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]

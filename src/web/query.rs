@@ -6,7 +6,7 @@ use http::Uri;
 use percent_encoding::percent_decode;
 
 use super::Problem;
-use crate::units;
+use crate::base::units;
 
 #[derive(Clone, Copy)]
 pub struct Query<'a>(&'a str);

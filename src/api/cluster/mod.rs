@@ -13,7 +13,8 @@ use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::{Routes, keyed};
+use super::Routes;
+use super::replies::keyed;
 use crate::app::App;
 use crate::cluster::{Cluster, DialError, Member, SponsorError};
 use crate::config::Limits;

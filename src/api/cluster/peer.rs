@@ -15,7 +15,7 @@ use futures_util::{FutureExt, StreamExt};
 use http::HeaderValue;
 
 use crate::app::App;
-use crate::budget::SMALL;
+use crate::base::budget::SMALL;
 use crate::cluster::{self, Answer, Answering, NODE_HEADER, VERSION_HEADER};
 use crate::replies::Reply;
 use crate::web::Problem;

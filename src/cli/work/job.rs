@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::StatusCode;
 use percent_encoding::percent_decode_str;
 
-use crate::client::{Error, Request, Response, segment};
+use crate::cli::client::{Error, Request, Response, segment};
 
 pub struct Job {
     pub id: String,

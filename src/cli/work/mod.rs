@@ -20,8 +20,8 @@ use tokio::time::{Instant, sleep};
 use super::console::print_line;
 use super::failure::{Exit, Failure};
 use super::session::{Session, Stop};
-use crate::client::{self, Request, segment};
-use crate::units;
+use crate::base::units;
+use crate::cli::client::{self, Request, segment};
 use command::Ending;
 use job::Job;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::node::NodeId;
+use crate::config::node::NodeId;
 use crate::redis::{self, Link, Request, Script};
 
 static SCRIPT: Script = Script::new(&[include_str!("sync.lua")]);

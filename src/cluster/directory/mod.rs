@@ -14,7 +14,7 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 
 use super::Cluster;
-use crate::node::NodeId;
+use crate::config::node::NodeId;
 use crate::redis::Link;
 use batch::Tables;
 pub use batch::{Holders, Purpose, holder};

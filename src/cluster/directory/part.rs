@@ -12,7 +12,7 @@ use tracing::info;
 use super::Found;
 use super::batch::{Batch, Purpose, Synced, shares};
 use crate::cluster::Cluster;
-use crate::node::NodeId;
+use crate::config::node::NodeId;
 
 /// Tasks in one script call. Lua can pass a command about 8,000 arguments.
 pub const BATCH: usize = 1_000;

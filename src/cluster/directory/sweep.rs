@@ -7,7 +7,7 @@ use super::batch::{Batch, holder, shares};
 use super::part::{BATCH, Claim};
 use super::{Directory, Part};
 use crate::cluster::{Cluster, HEARTBEAT};
-use crate::node::NodeId;
+use crate::config::node::NodeId;
 use crate::redis::{Request, Result};
 
 /// A key that a node is listed for.

@@ -20,9 +20,9 @@ use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_util::either::Either;
 
-use crate::node::NodeId;
-use crate::tls;
-use crate::token::Token;
+use crate::base::tls;
+use crate::base::token::Token;
+use crate::config::node::NodeId;
 
 /// The headers in which the answer to the upgrade names its node.
 pub const NODE_HEADER: &str = "esub-node";

@@ -19,9 +19,9 @@ use tokio_tungstenite::tungstenite::Message;
 use tracing::warn;
 
 use super::members::{Member, Roll};
-use crate::node::NodeId;
+use crate::base::token::Token;
+use crate::config::node::NodeId;
 use crate::replies::Reply;
-use crate::token::Token;
 use dial::{Connection, dial};
 use wire::{Answer, Ask, Request};
 

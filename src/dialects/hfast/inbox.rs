@@ -14,14 +14,14 @@ use subtle::ConstantTimeEq;
 
 use super::queue_of;
 use crate::app::App;
+use crate::base::payload::Payload;
 use crate::config::Limits;
 use crate::config::dialects::SiteSecret;
 use crate::dialects::asked::decoded;
 use crate::dialects::reply::{self, NO_PAGE, TEXT};
 use crate::dialects::site::{Answer, Dialect, Request, status_or_500};
-use crate::payload::Payload;
-use crate::server::has_header_token;
 use crate::store::NewJob;
+use crate::web::server::has_header_token;
 use crate::web::{Problem, body};
 
 pub struct Inbox {

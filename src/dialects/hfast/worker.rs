@@ -15,11 +15,11 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::line::{self, Line};
 use super::queue_of;
+use crate::api::timer::Timer;
 use crate::app::App;
-use crate::queues::Delivery;
-use crate::server::{Server, Transport};
+use crate::jobs::Delivery;
 use crate::store::{self, Action, Content, Hold, QueueName, Take};
-use crate::web::timer::Timer;
+use crate::web::server::{Server, Transport};
 
 /// A write must make progress within the write timeout, so a large one goes in pieces.
 const PIECE: usize = 64 * 1024;

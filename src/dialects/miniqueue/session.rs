@@ -19,10 +19,10 @@ use crate::app::App;
 use crate::dialects::json;
 use crate::dialects::reply::{self, JSON};
 use crate::dialects::site::Answer;
-use crate::queues::Delivery;
-use crate::server::RequestBody;
+use crate::jobs::Delivery;
 use crate::store::{Action, Content, Hold, Nack, Place, QueueName, Settled, Take};
 use crate::web::Problem;
+use crate::web::server::RequestBody;
 
 pub const NO_NEXT: &str = "error getting next value for consumer";
 const UNDECODABLE: &str = "error decoding command";

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::not_found;
 use crate::dialects::asked::{Asked, decoded, queue_name};
 use crate::dialects::json::Field;
+use crate::jobs::topics::MAX_FILTER_BYTES;
 use crate::store::QueueName;
-use crate::topics::MAX_FILTER_BYTES;
 use crate::web::Problem;
 
 pub const BLANK: &str = "cannot be blank";

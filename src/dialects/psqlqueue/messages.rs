@@ -13,11 +13,11 @@ use crate::dialects::asked::Asked;
 use crate::dialects::json;
 use crate::dialects::reply::{self, JSON_UTF8};
 use crate::dialects::site::Answer;
+use crate::jobs::topics::Names;
 use crate::store::{
     Action, Attributes, Content, Hold, Job, JobId, JobRef, Nack, NewJob, Place, QueueName, Settled,
     Take,
 };
-use crate::topics::Names;
 use crate::web::Problem;
 
 const DEFAULT_LIMIT: usize = 10;

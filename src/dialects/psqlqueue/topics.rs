@@ -9,7 +9,7 @@ use crate::app::App;
 use crate::dialects::asked::{Asked, queue_name};
 use crate::dialects::site::Answer;
 use crate::dialects::{json, reply};
-use crate::topics::{self, Filter, Name, TopicError};
+use crate::jobs::topics::{self, Filter, Name, TopicError};
 use crate::web::Problem;
 
 const UNKNOWN_SUBSCRIPTION: &str = "unknown_subscription";
@@ -27,7 +27,7 @@ impl Topic {
 }
 
 #[derive(Serialize)]
-struct Subscription {
+struct Subscriber {
     id: String,
     topic_id: String,
     queue_id: String,
@@ -35,7 +35,7 @@ struct Subscription {
     created_at: String,
 }
 
-impl Subscription {
+impl Subscriber {
     fn new(topic: &str, id: String, stored: topics::Subscription) -> Self {
         let created_at = reply::time(stored.created).to_string();
         let (queue_id, message_filters) = (stored.queue, stored.filter);
@@ -73,14 +73,14 @@ pub async fn delete(app: &App, topic: &str) -> Answer {
 }
 
 /// The subscriptions that have this id, by topic.
-async fn named(app: &App, id: &str) -> Result<Vec<Subscription>, TopicError> {
+async fn named(app: &App, id: &str) -> Result<Vec<Subscriber>, TopicError> {
     let pick = |name: String, mut topic: topics::Topic| {
-        topic.subscriptions.remove_entry(id).map(|(id, found)| Subscription::new(&name, id, found))
+        topic.subscriptions.remove_entry(id).map(|(id, found)| Subscriber::new(&name, id, found))
     };
     app.topics.scan(pick).await
 }
 
-async fn find(app: &App, segment: &str) -> Result<Subscription, Problem> {
+async fn find(app: &App, segment: &str) -> Result<Subscriber, Problem> {
     let found = named(app, &name_in_path(segment, UNKNOWN_SUBSCRIPTION)?).await?;
     found.into_iter().next().ok_or(not_found(UNKNOWN_SUBSCRIPTION))
 }
@@ -107,7 +107,7 @@ pub async fn subscribe(app: &App, asked: &Asked) -> Answer {
         app.topics.unsubscribe(&topic, &id).await?;
         return Err(TopicError::SubscriptionExists.into());
     }
-    created(&Subscription::new(&topic, id.to_string(), subscription))
+    created(&Subscriber::new(&topic, id.to_string(), subscription))
 }
 
 pub async fn subscription(app: &App, id: &str) -> Answer {
@@ -116,7 +116,7 @@ pub async fn subscription(app: &App, id: &str) -> Answer {
 
 pub async fn subscriptions(app: &App, asked: &Asked) -> Answer {
     let pick = |name: String, topic: topics::Topic| {
-        topic.subscriptions.into_iter().map(move |(id, it)| Subscription::new(&name, id, it))
+        topic.subscriptions.into_iter().map(move |(id, it)| Subscriber::new(&name, id, it))
     };
     let mut all = app.topics.scan(pick).await?;
     all.sort_by(|one, other| one.id.cmp(&other.id));
@@ -124,7 +124,7 @@ pub async fn subscriptions(app: &App, asked: &Asked) -> Answer {
 }
 
 pub async fn unsubscribe(app: &App, id: &str) -> Answer {
-    let Subscription { id, topic_id, .. } = find(app, id).await?;
+    let Subscriber { id, topic_id, .. } = find(app, id).await?;
     app.topics.unsubscribe(&queue_name(&topic_id)?, &queue_name(&id)?).await?;
     no_content()
 }

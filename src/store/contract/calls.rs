@@ -7,7 +7,7 @@ fn call() -> NewCall {
     NewCall { key, token, secret: "secret".into(), job: job("question") }
 }
 
-async fn outcome(rig: &Rig) -> Option<Outcome> {
+async fn outcome(rig: &Rig) -> Option<CallOutcome> {
     rig.call_state(call().key, call().token).await.unwrap().unwrap().outcome
 }
 
@@ -22,7 +22,10 @@ pub async fn an_ack_answers_the_call(rig: &Rig) {
     let mut watch = rig.signals().watch(key.as_str());
     rig.act(&rig.lease().await, Action::Ack(content("answer"))).await;
     soon(watch.changed()).await;
-    assert_eq!(rig.call(call()).await.unwrap().outcome, Some(Outcome::Reply(content("answer"))));
+    assert_eq!(
+        rig.call(call()).await.unwrap().outcome,
+        Some(CallOutcome::Reply(content("answer")))
+    );
     let stored = rig.read_replies(ReadReplies::next(key.as_str().into(), token, 0)).await.unwrap();
     assert_eq!(stored[0].content, content("answer"));
 
@@ -39,16 +42,16 @@ pub async fn a_call_fails_with_its_job(rig: &Rig) {
     let nack = Nack { reason: Some("broken".into()), ..Nack::to(Place::Back) };
     rig.act(&rig.lease().await, Action::Nack(nack)).await;
     soon(watch.changed()).await;
-    assert_eq!(outcome(rig).await, Some(Outcome::Failed("broken".into())));
+    assert_eq!(outcome(rig).await, Some(CallOutcome::Failed("broken".into())));
     rig.sweep(q(), Sweep::Redrive).await.unwrap();
     assert_eq!(outcome(rig).await, None);
     rig.purge(q()).await.unwrap();
-    assert_eq!(outcome(rig).await, Some(Outcome::Failed("the job was purged".into())));
+    assert_eq!(outcome(rig).await, Some(CallOutcome::Failed("the job was purged".into())));
 
     rig.advance(REPLY_TTL);
     rig.call(NewCall { job: NewJob { ttl: Some(secs(1)), ..job("") }, ..call() }).await.unwrap();
     rig.advance(secs(1));
-    assert_eq!(outcome(rig).await, Some(Outcome::Failed("the job expired".into())));
+    assert_eq!(outcome(rig).await, Some(CallOutcome::Failed("the job expired".into())));
 }
 
 pub async fn a_call_is_answered_by_its_secret(rig: &Rig) {
@@ -60,7 +63,7 @@ pub async fn a_call_is_answered_by_its_secret(rig: &Rig) {
         assert_eq!(answer("token").await, Ok(Answered::InvalidToken));
         assert_eq!(answer(&secret).await, Ok(Answered::Done));
         assert_eq!(answer(&secret).await, Ok(Answered::UnknownKey));
-        assert_eq!(outcome(rig).await, Some(Outcome::Reply(content("a"))));
+        assert_eq!(outcome(rig).await, Some(CallOutcome::Reply(content("a"))));
         assert_eq!(rig.info().await.counts, Counts::default());
         rig.delete_replies(key.as_str().into(), call().token).await.unwrap();
     }
@@ -83,6 +86,6 @@ pub async fn a_purge_fails_more_calls_than_a_chunk(rig: &Rig) {
     rig.tick().await.unwrap();
     let states = try_join_all(keys.into_iter().map(|key| rig.call_state(key, call().token)));
     for state in states.await.unwrap() {
-        assert_eq!(state.unwrap().outcome, Some(Outcome::Failed("the job was purged".into())));
+        assert_eq!(state.unwrap().outcome, Some(CallOutcome::Failed("the job was purged".into())));
     }
 }

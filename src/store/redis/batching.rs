@@ -20,11 +20,11 @@ const MOST_OPERATIONS: usize = 128;
 const MOST_BYTES: usize = 64 << 10;
 
 /// The result, and whether the operation may have run although it failed.
-type Outcome = (Result<Value>, bool);
+type Returned = (Result<Value>, bool);
 
 struct Pending {
     args: Cmd,
-    outcome: oneshot::Sender<Outcome>,
+    outcome: oneshot::Sender<Returned>,
 }
 
 /// A kind is listed for as long as a task works through its line.

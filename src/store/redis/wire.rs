@@ -177,8 +177,8 @@ pub type CallReply = (JobId, String, Option<Vec<u8>>);
 
 pub fn call_state((job, failure, reply): CallReply) -> Result<CallState> {
     let outcome = match reply {
-        Some(packed) => Some(Outcome::Reply(unpack(packed)?.0)),
-        None => unmarked(&failure).map(Outcome::Failed),
+        Some(packed) => Some(CallOutcome::Reply(unpack(packed)?.0)),
+        None => unmarked(&failure).map(CallOutcome::Failed),
     };
     Ok(CallState { job, outcome })
 }

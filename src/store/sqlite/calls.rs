@@ -3,8 +3,8 @@
 use super::row::{Row, State};
 use super::tx::Tx;
 use crate::store::{
-    Answered, CallKey, CallState, Content, JobId, NewCall, NewJob, NewReply, Outcome, ReadReplies,
-    ReplyTo, Result, Settled, StoreError, TokenDigest,
+    Answered, CallKey, CallOutcome, CallState, Content, JobId, NewCall, NewJob, NewReply,
+    ReadReplies, ReplyTo, Result, Settled, StoreError, TokenDigest,
 };
 
 pub struct Call {
@@ -65,11 +65,11 @@ impl Tx<'_> {
             return Err(StoreError::WrongToken);
         }
         let outcome = match call.reply {
-            None => call.failure.map(Outcome::Failed),
+            None => call.failure.map(CallOutcome::Failed),
             Some(seq) => {
                 let read = ReadReplies::next(call.key, token, seq.saturating_sub(1));
                 let Some(reply) = self.read_replies(&read)?.pop() else { return Ok(None) };
-                Some(Outcome::Reply(reply.content))
+                Some(CallOutcome::Reply(reply.content))
             }
         };
         Ok(Some(CallState { job: call.job, outcome }))

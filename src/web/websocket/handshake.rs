@@ -8,8 +8,8 @@ use http::{HeaderValue, Request, StatusCode, Version};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 use super::{Socket, SocketLimits};
-use crate::server::{Upgrade, has_header_token};
 use crate::web::Problem;
+use crate::web::server::{Upgrade, has_header_token};
 
 /// A valid request for a websocket, not yet accepted. Extensions are declined by not naming them.
 pub struct Handshake {

@@ -19,8 +19,8 @@ use tokio_tungstenite::tungstenite::protocol::{
 };
 use tokio_tungstenite::tungstenite::{Error, Message};
 
-use crate::budget::Budget;
-use crate::server::Transport;
+use crate::base::budget::Budget;
+use crate::web::server::Transport;
 pub use handshake::Handshake;
 pub use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use wire::{Polled, UNCHARGED, Wire};
@@ -211,9 +211,10 @@ fn explain(error: Error) -> Option<(CloseCode, String)> {
         Error::Protocol(cause) => Some((CloseCode::Protocol, cause.to_string())),
         Error::Capacity(cause) => Some((CloseCode::Size, cause.to_string())),
         Error::Utf8(_) => Some((CloseCode::Invalid, "Text message is not UTF-8".to_owned())),
-        Error::Io(cause) if cause.kind() == io::ErrorKind::OutOfMemory => {
-            Some((CloseCode::Again, super::Problem::from(crate::budget::Exhausted).detail.into()))
-        }
+        Error::Io(cause) if cause.kind() == io::ErrorKind::OutOfMemory => Some((
+            CloseCode::Again,
+            super::Problem::from(crate::base::budget::Exhausted).detail.into(),
+        )),
         _ => None,
     }
 }

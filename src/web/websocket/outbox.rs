@@ -13,7 +13,7 @@ use tokio::io::AsyncWrite;
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
 
-use crate::budget::SMALL;
+use crate::base::budget::SMALL;
 
 #[derive(Default)]
 pub struct Outbox {

@@ -7,8 +7,8 @@ use std::task::Context;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::outbox::Outbox;
-use crate::budget::Charge;
-use crate::server::Transport;
+use crate::base::budget::Charge;
+use crate::web::server::Transport;
 
 /// Input that one socket may buffer without a share of the budget.
 pub const UNCHARGED: usize = 256 * 1024;

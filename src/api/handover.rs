@@ -1,0 +1,116 @@
+//! Getting taken jobs to a client over HTTP.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use axum::response::Response;
+use bytes::Bytes;
+use http::header::HOST;
+use http::uri::Authority;
+use http::{HeaderMap, Uri};
+use hyper::body::{Body, Frame, SizeHint};
+use tokio::time::Instant;
+
+use crate::app::App;
+use crate::base::budget::SMALL;
+use crate::jobs::Delivery;
+use crate::store::{Content, Job, Take};
+use crate::web::{Problem, body};
+
+/// The connection asks for the next piece only when it has room, so the last one is asked for
+/// when nearly all has been written.
+const PIECE: usize = 64 * 1024;
+
+/// Takes jobs, waiting for them if there is a deadline.
+pub async fn fetch(
+    app: &App,
+    take: Take,
+    deadline: Option<Instant>,
+) -> Result<Vec<Delivery>, Problem> {
+    if deadline.is_none() {
+        return Ok(app.queues.take(take).await?);
+    }
+    let waiting = Box::pin(app.queues.wait_and_take(take, deadline));
+    Ok(app.stop.run_until_cancelled(waiting).await.ok_or_else(Problem::shutting_down)??)
+}
+
+/// Counts a large body against the budget for as long as it is held.
+pub fn charged(app: &App, bytes: Bytes) -> Result<Bytes, Problem> {
+    if bytes.len() <= SMALL {
+        return Ok(bytes);
+    }
+    let mut charge = app.budget.charge();
+    // One that is larger than the whole budget still gets its turn, alone.
+    if app.budget.used() > SMALL {
+        charge.grow(bytes.len())?;
+    }
+    Ok(charge.attach(bytes))
+}
+
+/// A 200 with this content. The jobs count as sent once the connection has taken all of it, and
+/// go back if it ends before.
+pub fn respond(app: &App, content: Content, jobs: Vec<Delivery>) -> Result<Response, Problem> {
+    let rest = charged(app, content.body)?;
+    let head = body::relay(Bytes::new().into(), content.content_type.map(Bytes::from));
+    let mut body = Handover { rest, jobs };
+    // An empty body is never asked for.
+    body.check_sent();
+    Ok(head.map(|_| axum::body::Body::new(body)))
+}
+
+struct Handover {
+    rest: Bytes,
+    jobs: Vec<Delivery>,
+}
+
+impl Handover {
+    fn check_sent(&mut self) {
+        if self.rest.is_empty() {
+            self.jobs.drain(..).for_each(|mut job| job.sent());
+        }
+    }
+}
+
+impl Body for Handover {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        let length = self.rest.len().min(PIECE);
+        let piece = self.rest.split_to(length);
+        self.check_sent();
+        Poll::Ready((length > 0).then(|| Ok(Frame::data(piece))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.rest.len() as u64)
+    }
+}
+
+/// This server's address as one taker reaches it, which behind a proxy only its request tells.
+pub struct ReplyBase(String);
+
+impl ReplyBase {
+    pub fn of(app: &App, uri: &Uri, headers: &HeaderMap) -> Self {
+        let in_header = || Authority::try_from(headers.get(HOST)?.as_bytes()).ok();
+        let Some(host) = uri.authority().cloned().or_else(in_header) else {
+            return Self(app.node.url.clone());
+        };
+        let proxied_tls = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+        let scheme = if proxied_tls || app.config.tls_cert.is_some() { "https" } else { "http" };
+        Self([scheme, "://", host.as_str()].concat())
+    }
+
+    pub fn url(&self, job: &Job) -> Option<String> {
+        let to = job.reply_to.as_ref()?;
+        Some(format!("{}/rep/{}?token={}", self.0, to.key.as_str(), to.secret))
+    }
+}

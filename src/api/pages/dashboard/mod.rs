@@ -1,0 +1,178 @@
+//! `/dashboard`, and the figures that only it needs. Queues, jobs and workers come to the page
+//! from their own routes.
+
+mod traffic;
+
+use std::sync::{Arc, LazyLock};
+
+use axum::Json;
+use axum::extract::State;
+use axum::response::Response;
+use http::Uri;
+use serde::Serialize;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::page::Page;
+use crate::api::Routes;
+use crate::api::access::Admin;
+use crate::app::App;
+use crate::cluster;
+use crate::replies::Replies;
+use crate::store::Summary;
+use crate::web::{Problem, Query};
+use traffic::Traffic;
+
+/// The most subs, and the most pools, in one answer.
+const LISTED: usize = 100;
+
+pub static PAGE: LazyLock<Page> = LazyLock::new(|| {
+    let scripts = [
+        include_str!("format.js"),
+        include_str!("render.js"),
+        include_str!("charts.js"),
+        include_str!("overview.js"),
+        include_str!("queues.js"),
+        include_str!("main.js"),
+    ];
+    Page::new("Dashboard", include_str!("main.html"), include_str!("style.css"), &scripts)
+});
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(dashboard)).routes(routes!(dashboard_data))
+}
+
+/// The dashboard
+#[utoipa::path(get, path = "/dashboard", tag = "server", responses(
+    (status = 200, description = "The page", body = String, content_type = "text/html"),
+    (status = 401, description = "The same page, which asks for the token", body = String, content_type = "text/html"),
+))]
+async fn dashboard() -> Response {
+    PAGE.respond()
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = DashboardData)]
+struct Data {
+    node: Member,
+    /// Empty with no cluster.
+    members: Vec<Member>,
+    /// What keeps this node from being ready.
+    trouble: Option<String>,
+    traffic: Traffic,
+    /// Null while the store cannot be read.
+    jobs: Option<Jobs>,
+    keys: Keys,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = DashboardMember)]
+struct Member {
+    address: String,
+    name: String,
+    version: String,
+    subs: usize,
+    psubs: usize,
+}
+
+impl From<cluster::Member> for Member {
+    fn from(cluster::Member { address, name, version, subs, psubs, .. }: cluster::Member) -> Self {
+        Self { address: address.to_string(), name, version, subs, psubs }
+    }
+}
+
+/// In all queues: the jobs in each state, then events since this process started.
+#[derive(Serialize, ToSchema)]
+#[schema(as = DashboardJobs)]
+struct Jobs {
+    queues: u64,
+    ready: u64,
+    delayed: u64,
+    leased: u64,
+    dead: u64,
+    pushed: u64,
+    acked: u64,
+    failed: u64,
+}
+
+impl From<Summary> for Jobs {
+    fn from(Summary { queues, counts, totals, .. }: Summary) -> Self {
+        Self {
+            queues,
+            ready: counts.ready,
+            delayed: counts.delayed,
+            leased: counts.leased,
+            dead: counts.dead,
+            pushed: totals.pushed,
+            acked: totals.acked,
+            failed: totals.failed,
+        }
+    }
+}
+
+/// Up to 100 of this node's subs and of its pools. Which ones is arbitrary.
+#[derive(Serialize, ToSchema)]
+#[schema(as = DashboardKeys)]
+struct Keys {
+    subs: Vec<String>,
+    pools: Vec<Pool>,
+    /// All pools, listed or not.
+    pool_count: usize,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = DashboardPool)]
+struct Pool {
+    key: String,
+    shared: bool,
+    members: usize,
+}
+
+impl Keys {
+    fn containing(replies: &Replies, text: &str) -> Self {
+        let subs = replies.find_subs(text, LISTED).into_iter().map(|key| key.to_string());
+        let pools = replies.find_pools(text, LISTED).into_iter();
+        let pools = pools.map(|it| Pool {
+            key: it.key.to_string(),
+            shared: it.shared,
+            members: it.members,
+        });
+        Self { subs: subs.collect(), pools: pools.collect(), pool_count: replies.census().pools }
+    }
+}
+
+/// The dashboard's figures (admin)
+///
+/// Its form follows the page and may change with any release. Programs should read `/metrics`.
+#[utoipa::path(get, path = "/dashboard/data", tag = "server",
+    params(("key" = Option<String>, Query, description = "List only keys that contain this text")),
+    responses((status = 200, description = "The figures", body = Data)),
+)]
+async fn dashboard_data(
+    _: Admin,
+    State(app): State<Arc<App>>,
+    uri: Uri,
+) -> Result<Json<Data>, Problem> {
+    let query = Query::of(&uri);
+    query.allow_only(&["key"])?;
+    let text = query.parse("key", str::parse::<String>)?.unwrap_or_default();
+    let replies = Arc::clone(&app.replies);
+    // A filter that matches little reads every key, and other requests should not wait for that.
+    let keys = tokio::task::spawn_blocking(move || Keys::containing(&replies, &text));
+    let census = app.replies.census();
+    let node = Member {
+        address: app.node.address.to_string(),
+        name: app.node.name.clone(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        subs: census.subs,
+        psubs: census.psubs,
+    };
+    Ok(Json(Data {
+        node,
+        members: app.cluster.iter().flat_map(|it| it.members()).map(Member::from).collect(),
+        trouble: app.trouble().await,
+        jobs: app.queues.store().summary().await.ok().map(Jobs::from),
+        keys: keys.await.map_err(|_| Problem::shutting_down())?,
+        traffic: Traffic::of(&app.metrics),
+    }))
+}

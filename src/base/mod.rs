@@ -1,0 +1,9 @@
+//! Small values that every other folder may use. They import nothing of ours.
+
+pub mod allowed_hosts;
+pub mod budget;
+pub mod payload;
+pub mod queue_name;
+pub mod tls;
+pub mod token;
+pub mod units;

@@ -1,0 +1,151 @@
+//! The queue engine: what has to wait, repeat or clean up around the store's single operations.
+
+mod calls;
+mod delivery;
+mod figures;
+pub mod headers;
+mod moving;
+mod records;
+mod stored;
+mod taking;
+#[cfg(test)]
+mod tests;
+pub mod topics;
+pub mod webhooks;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+pub use self::calls::{Call, is_answer_key};
+pub use self::delivery::Delivery;
+pub use self::records::Recorded;
+use crate::config::queues::StoreSettings;
+use crate::redis::Link;
+use crate::store::redis::RedisStore;
+use crate::store::sqlite::{OpenError, SqliteStore};
+use crate::store::{
+    Action, CHUNK, JobRef, NewJob, Pushed, QueueName, Result, Settle, Settled, Store, StoreError,
+    StoreOptions, Sweep,
+};
+
+/// The pause before the engine repeats work of its own that the store could not do.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// A cheap handle. Operations that need no more than the store are called on [`Queues::store`].
+#[derive(Clone)]
+pub struct Queues(Arc<Shared>);
+
+struct Shared {
+    store: Arc<dyn Store>,
+    /// Tasks that give back the jobs of takers who have left.
+    returns: TaskTracker,
+    closing: CancellationToken,
+}
+
+impl Queues {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self(Arc::new(Shared { store, returns: TaskTracker::new(), closing: Default::default() }))
+    }
+
+    /// Opens the store in Redis, or else the one that `settings` name.
+    pub fn open(settings: &StoreSettings, redis: Option<&Link>) -> Result<Self, OpenError> {
+        let options = StoreOptions {
+            reply_ttl: settings.replay_ttl,
+            reply_max_bytes: settings.replay_max_bytes as u64,
+            max_queues: settings.max_queues.get(),
+            clock: None,
+        };
+        if let Some(link) = redis {
+            return Ok(Self::new(Arc::new(RedisStore::open(link, options))));
+        }
+        let max_bytes = settings.max_bytes().map(|bytes| bytes as u64);
+        Ok(Self::new(Arc::new(SqliteStore::open(settings.data.file(), max_bytes, options)?)))
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        &*self.0.store
+    }
+
+    /// Keeps the store's timers until `stop`. With nothing due it sleeps.
+    pub async fn run(self, stop: CancellationToken) {
+        let timers = async {
+            loop {
+                match self.store().tick().await {
+                    Ok(()) => self.store().signals().timer_due().await,
+                    Err(_) => tokio::time::sleep(RETRY).await,
+                }
+            }
+        };
+        stop.run_until_cancelled(timers).await;
+    }
+
+    /// Gives back the jobs of dropped deliveries, then closes the store. Call it last.
+    pub async fn close(&self) {
+        self.0.closing.cancel();
+        self.0.returns.close();
+        self.0.returns.wait().await;
+        self.store().close().await;
+    }
+
+    pub async fn push(&self, job: NewJob) -> Result<Pushed> {
+        only(self.store().push(vec![job]).await?)
+    }
+
+    pub async fn settle(&self, queue: QueueName, job: JobRef, action: Action) -> Result<Settled> {
+        only(self.store().settle(queue, vec![Settle { job, action }]).await?)
+    }
+
+    /// Settles jobs that may each be in any of `queues`, as after a take from them all.
+    pub async fn settle_among(
+        &self,
+        queues: Vec<QueueName>,
+        settles: Vec<Settle>,
+    ) -> Result<Vec<Settled>> {
+        let mut results = vec![Settled::NotHeld; settles.len()];
+        for queue in queues {
+            // Ids are unique across queues, so only one queue can know each job.
+            let found = self.store().settle(queue, settles.clone()).await?;
+            for (result, found) in results.iter_mut().zip(found) {
+                if found != Settled::NotHeld {
+                    *result = found;
+                }
+            }
+            if !results.contains(&Settled::NotHeld) {
+                break;
+            }
+        }
+        Ok(results)
+    }
+
+    /// Applies `sweep` chunk by chunk, so that other work goes on in between. It ends even if
+    /// jobs keep entering the state.
+    pub async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<()> {
+        let remaining = self.store().sweep(queue.clone(), sweep).await?;
+        for _ in 0..remaining.div_ceil(CHUNK as u64) {
+            if self.store().sweep(queue.clone(), sweep).await? == 0 {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn only<T>(mut results: Vec<T>) -> Result<T> {
+    results.pop().ok_or_else(|| StoreError::Unavailable("it gave no result".into()))
+}
+
+/// Waits for `event`, and returns false if `deadline` came first.
+async fn before(deadline: Option<Instant>, event: impl Future<Output = ()>) -> bool {
+    match deadline {
+        Some(deadline) if deadline <= Instant::now() => false,
+        Some(deadline) => tokio::time::timeout_at(deadline, event).await.is_ok(),
+        None => {
+            event.await;
+            true
+        }
+    }
+}

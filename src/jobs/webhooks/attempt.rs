@@ -1,0 +1,137 @@
+//! One attempt to deliver one job.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderMap, HeaderValue, Response};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::time::{Instant, sleep, timeout_at};
+use tracing::debug;
+
+use super::{Form, Shared, Webhook};
+use crate::jobs::Delivery;
+use crate::store::{Action, Content, Job, Nack, Place, Settled};
+use crate::web::body;
+
+/// How much of a refusal is kept as the job's reason.
+const EXCERPT: usize = 500;
+/// A response that is not a call's reply is read only this far, and only for this long.
+const SKIMMED: usize = 16 * 1024;
+const SKIM_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Failure {
+    reason: String,
+    retry_after: Duration,
+    is_unreachable: bool,
+}
+
+impl From<String> for Failure {
+    fn from(reason: String) -> Self {
+        Self { reason, ..Self::default() }
+    }
+}
+
+/// Dropped before it has settled the job, it leaves the job as though it had not been taken.
+pub async fn deliver(shared: Arc<Shared>, consumer: Arc<Webhook>, mut job: Delivery) {
+    let mut held = shared.budget.charge();
+    held.set(job.content.body.len());
+    let failure = match exchange(&shared, &consumer, &job).await {
+        Err(failure) => failure,
+        Ok(reply) => match job.settle(Action::Ack(reply)).await {
+            Ok(Settled::NoRoomForReply) => {
+                "no room for the reply (ESUB_REPLAY_MAX_BYTES)".to_owned().into()
+            }
+            Ok(_) => {
+                shared.delivered.fetch_add(1, Relaxed);
+                return;
+            }
+            Err(error) => format!("the ack was not stored: {error}").into(),
+        },
+    };
+    shared.failed.fetch_add(1, Relaxed);
+    debug!(queue = ?job.queue, job = job.id, reason = ?failure.reason, "push failed");
+    let delay = consumer.delay(job.attempts, failure.retry_after, fastrand::f64());
+    let nack = Nack { delay, reason: Some(failure.reason), ..Nack::to(Place::Front) };
+    let is_stored = job.settle(Action::Nack(nack)).await.is_ok();
+    drop((job, held));
+    // Keeping the slot stops a receiver that is down from costing the whole backlog an attempt.
+    if failure.is_unreachable || !is_stored {
+        shared.stop.run_until_cancelled(sleep(consumer.backoff.min(consumer.max_backoff))).await;
+    }
+}
+
+/// Returns what the job is to be acked with.
+async fn exchange(shared: &Shared, consumer: &Webhook, job: &Job) -> Result<Content, Failure> {
+    let deadline = Instant::now() + consumer.timeout;
+    let late = || format!("the receiver did not answer within {:?}", consumer.timeout);
+    let (headers, body) = request(consumer.form, job);
+    let response =
+        match timeout_at(deadline, shared.client.post(&consumer.url, headers, body)).await {
+            Ok(Ok(response)) => response,
+            Ok(Err(cause)) => {
+                let reason = format!("cannot reach the receiver: {cause}");
+                return Err(Failure { is_unreachable: true, ..reason.into() });
+            }
+            Err(_) => return Err(late().into()),
+        };
+    let status = response.status();
+    if !status.is_success() && !consumer.until_answered {
+        let seconds = response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok());
+        let retry_after = Duration::from_secs(seconds.and_then(|it| it.parse().ok()).unwrap_or(0));
+        let said = skim(response, deadline).await;
+        let reason = format!("the receiver answered {}: {said}", status.as_u16());
+        return Err(Failure {
+            retry_after,
+            ..reason.trim_end_matches([':', ' ']).to_owned().into()
+        });
+    }
+    if job.reply_to.is_none() {
+        skim(response, deadline).await;
+        return Ok(Content::default());
+    }
+    let kind = body::content_type(response.headers()).ok().flatten();
+    let content_type = kind.and_then(|kind| String::from_utf8(kind.into()).ok());
+    let reading = body::read(response.into_body(), &shared.limits, &shared.budget);
+    let read = timeout_at(deadline, reading).await.map_err(|_| late())?;
+    let reply = read.map_err(|problem| format!("cannot read the reply: {}", problem.detail))?;
+    Ok(Content { content_type, body: reply.joined() })
+}
+
+fn request(form: Form, job: &Job) -> (HeaderMap, Bytes) {
+    let body = job.content.body.clone();
+    let (kind, body) = match form {
+        Form::Job => (job.content.content_type.as_deref(), body),
+        Form::Text => (Some("text/plain"), body),
+        Form::Json => {
+            let wrapped = serde_json::json!({ "body": job.text() });
+            (Some("application/json"), wrapped.to_string().into())
+        }
+    };
+    let kind = kind.and_then(|kind| HeaderValue::from_str(kind).ok());
+    let mut headers = HeaderMap::new();
+    headers
+        .insert(CONTENT_TYPE, kind.unwrap_or(HeaderValue::from_static("application/octet-stream")));
+    crate::jobs::headers::describe(&mut headers, job, None);
+    // The status settles the job, so the receiver has no use for the lease.
+    headers.remove("esub-lease");
+    (headers, body)
+}
+
+/// Reads a short body to its end, so that the connection can be used again, and returns its start.
+async fn skim(response: Response<Incoming>, deadline: Instant) -> String {
+    let (mut body, mut start, mut length) = (response.into_body(), Vec::new(), 0);
+    let deadline = deadline.min(Instant::now() + SKIM_TIME);
+    while length < SKIMMED
+        && let Ok(Some(Ok(frame))) = timeout_at(deadline, body.frame()).await
+    {
+        let piece = frame.into_data().unwrap_or_default();
+        length += piece.len();
+        start.extend(piece.iter().take(EXCERPT - start.len()));
+    }
+    String::from_utf8_lossy(start.trim_ascii()).into_owned()
+}

@@ -1,0 +1,85 @@
+//! The task that keeps one consumer supplied. Each has its own, so none waits for another.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use super::{Form, Shared, Webhook, attempt};
+use crate::jobs::Delivery;
+use crate::store::{Hold, QueueName, Result, Take};
+
+const PAUSE: Duration = Duration::from_millis(250);
+
+/// Runs until the sender of `settings` is dropped or shutdown begins, then sees its requests out.
+pub async fn run(
+    shared: Arc<Shared>,
+    queue: QueueName,
+    mut settings: watch::Receiver<Arc<Webhook>>,
+) {
+    let mut in_flight = JoinSet::new();
+    loop {
+        let consumer = Arc::clone(&settings.borrow_and_update());
+        tokio::select! {
+            biased;
+            () = shared.stop.cancelled() => break,
+            changed = settings.changed() => if changed.is_err() { break },
+            never = feed(&shared, &queue, consumer, &mut in_flight) => match never {},
+        }
+    }
+    tokio::select! {
+        () = async { while in_flight.join_next().await.is_some() {} } => {}
+        () = async { shared.stop.cancelled().await; sleep(shared.grace).await } => {}
+    }
+    in_flight.shutdown().await;
+}
+
+async fn feed(
+    shared: &Arc<Shared>,
+    queue: &QueueName,
+    consumer: Arc<Webhook>,
+    in_flight: &mut JoinSet<()>,
+) -> Infallible {
+    loop {
+        while in_flight.len() >= consumer.concurrency.max(1) {
+            in_flight.join_next().await;
+        }
+        while in_flight.try_join_next().is_some() {}
+        let room = consumer.concurrency.saturating_sub(in_flight.len());
+        let Ok(Some(jobs)) = take(shared, queue, &consumer, room).await else {
+            sleep(PAUSE).await;
+            continue;
+        };
+        for job in jobs {
+            in_flight.spawn(attempt::deliver(Arc::clone(shared), Arc::clone(&consumer), job));
+        }
+    }
+}
+
+/// `None` if this is no time to push.
+async fn take(
+    shared: &Shared,
+    queue: &QueueName,
+    consumer: &Webhook,
+    max_jobs: usize,
+) -> Result<Option<Vec<Delivery>>> {
+    if !shared.budget.has_room_for(1) {
+        return Ok(None);
+    }
+    let take = Take {
+        max_jobs,
+        limit_attempts: !consumer.until_answered,
+        create_queues: false,
+        ..Take::new(vec![queue.clone()], Hold::Connection)
+    };
+    let jobs = shared.queues.wait_and_take(take, None).await?;
+    // Another node may have changed the consumer, and no job is to go to a URL that was removed.
+    if shared.queues.record(queue).await?.as_ref() != Some(consumer) {
+        shared.changed.notify_one();
+        return Ok(None);
+    }
+    Ok(Some(if consumer.form == Form::Json { shared.queues.keep_text(jobs).await? } else { jobs }))
+}
