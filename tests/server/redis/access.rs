@@ -48,7 +48,7 @@ async fn a_user_with_its_own_keys_logs_in_over_tls() {
 async fn sentinels_have_a_password_of_their_own() {
     let service = Sentinel::start().await;
     unready(&service.url().replace("/main", "/unknown"), &[], "No such master").await;
-    service.sentinel.query::<()>(&["ACL", "SETUSER", "default", ">watch"]).await;
+    service.sentinels[0].query::<()>(&["ACL", "SETUSER", "default", ">watch"]).await;
     unready(&service.url(), &[], "no sentinel names a primary").await;
     let node = node(&format!("{}?sentinel_password=watch", service.url()), &[]).await;
     wakes(&node, &node, "q").await;

@@ -123,7 +123,7 @@ const REPLICATED: &[(&str, &str)] = &[("ESUB_REDIS_REPLICAS", "1")];
 
 #[tokio::test]
 async fn a_failover_after_a_crash_loses_nothing_that_a_replica_confirmed() {
-    let mut service = Sentinel::start().await;
+    let mut service = Sentinel::with(3, "").await;
     let (one, other) = two_nodes(&service.url(), REPLICATED).await;
     let traffic = Traffic::start(&[&one, &other]).await;
     service.primary.kill();
@@ -132,8 +132,7 @@ async fn a_failover_after_a_crash_loses_nothing_that_a_replica_confirmed() {
         one.post("/queues/probe/jobs", "").await.text().contains("ESUB_REDIS_REPLICAS")
     })
     .await;
-    let port = service.replica.port.number;
-    let _replacement = Redis::with(&format!("replicaof 127.0.0.1 {port}")).await;
+    service.rejoin().await;
     traffic.flows().await;
     traffic.account(&one).await;
     wakes(&one, &other, "after").await;

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::traffic::Traffic;
+use super::traffic::{QUEUES, Traffic};
 use super::*;
 use crate::support::redis::Cluster;
 
@@ -89,4 +89,32 @@ async fn a_shard_fails_over_under_load() {
     traffic.account(&one).await;
     until_ready(&other).await;
     wakes(&one, &other, "after").await;
+}
+
+#[tokio::test]
+async fn a_crashed_shard_is_replaced_by_its_replica_under_load() {
+    let mut cluster = Cluster::start().await;
+    let with_members = cluster.shard_of("{members}").await;
+    for step in 1..=3 {
+        cluster.add_replica((with_members + step) % 3).await;
+    }
+    let (one, other) = two_nodes(&cluster.url(), &[("ESUB_REDIS_REPLICAS", "1")]).await;
+    let sub = one.sub("k").await;
+    let traffic = Traffic::start(&[&one, &other]).await;
+    cluster.crash(with_members).await;
+    cluster.shards[5].restart().await;
+    wakes_once_whole(&one, &other).await;
+    traffic.flows().await;
+    traffic.account(&one).await;
+    eventually("the sub is found", async || other.post("/rep/k", "hi").await.status == 200).await;
+    assert_eq!(sub.await.unwrap().text(), "hi");
+}
+
+async fn wakes_once_whole(from: &Client, to: &Client) {
+    for (node, queue) in [from, to].into_iter().flat_map(|node| QUEUES.map(|queue| (node, queue))) {
+        let line = format!("PUT /queues/%7B{queue}%7Dprobe");
+        eventually("it is writable", async || node.send(&line, &[], "{}").await.status == 200)
+            .await;
+    }
+    wakes(from, to, "after").await;
 }

@@ -1,8 +1,11 @@
 //! Real `redis-server` processes on loopback. The library's unit tests include this file too, so
-//! it uses nothing else of this folder.
+//! it uses nothing else of this folder. `TEST_REDIS_SERVER` names another program, such as Valkey.
 #![allow(dead_code)]
 
+use std::collections::HashMap;
+use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -19,6 +22,11 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
+}
+
+/// Started under the name `redis-check-aof`, it is that tool.
+pub fn program() -> OsString {
+    std::env::var_os("TEST_REDIS_SERVER").unwrap_or_else(|| "redis-server".into())
 }
 
 /// A free port. It stays bound, without listening, so that the system gives it to nobody else
@@ -55,12 +63,15 @@ impl Redis {
     /// `config` is more lines of redis.conf.
     pub async fn with(config: &str) -> Self {
         let (port, folder) = (Port::reserve(), TempDir::new().unwrap());
-        let data = "save \"\"\nappendonly yes\nappendfsync no\nrepl-diskless-sync-delay 0\n";
-        let data = if config.starts_with("sentinel") { "" } else { data };
-        let config = format!("bind 127.0.0.1\nport {}\nlogfile log\n{data}{config}\n", port.number);
-        let mut redis = Self { port, child: None, config, folder };
+        let mut redis = Self { config: Self::config(&port, config), port, child: None, folder };
         redis.restart_empty().await;
         redis
+    }
+
+    fn config(port: &Port, more: &str) -> String {
+        let data = "save \"\"\nappendonly yes\nappendfsync no\nrepl-diskless-sync-delay 0\n";
+        let data = if more.starts_with("sentinel") { "" } else { data };
+        format!("bind 127.0.0.1\nport {}\nlogfile log\n{data}{more}\n", port.number)
     }
 
     pub fn address(&self) -> String {
@@ -94,7 +105,9 @@ impl Redis {
     /// kill -9 if it runs, then a new process on the same port and files.
     pub async fn restart(&mut self) {
         self.kill();
-        let mut command = Command::new("redis-server");
+        // The Valkey that the scripts install is built without TLS.
+        let has_tls = self.config.contains("\ntls-");
+        let mut command = Command::new(if has_tls { "redis-server".into() } else { program() });
         command.arg(self.folder.path().join("redis.conf")).current_dir(self.folder.path());
         command.args(self.config.contains("\nsentinel ").then_some("--sentinel"));
         let child = command.stdin(Stdio::null()).spawn();
@@ -106,6 +119,10 @@ impl Redis {
             pong.map_or_else(|error| error.code() == Some("NOAUTH"), |()| true)
         })
         .await;
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
     }
 
     pub fn log(&self) -> String {
@@ -136,56 +153,122 @@ impl Drop for Redis {
     }
 }
 
-/// A primary, its replica and one sentinel. The fields keep their names after a failover.
+/// A primary, its replica and their sentinels. The fields keep their names until `rejoin`.
 pub struct Sentinel {
     pub primary: Redis,
     pub replica: Redis,
-    pub sentinel: Redis,
+    pub sentinels: Vec<Redis>,
 }
 
 impl Sentinel {
     pub async fn start() -> Self {
-        let primary = Redis::start().await;
+        Self::with(1, "").await
+    }
+
+    /// A majority of the `sentinels` decides. `config` is for the primary and the replica.
+    pub async fn with(sentinels: usize, config: &str) -> Self {
+        let primary = Redis::with(config).await;
         let port = primary.port.number;
-        let replica = Redis::with(&format!("replicaof 127.0.0.1 {port}")).await;
+        let replica = Redis::with(&format!("replicaof 127.0.0.1 {port}\n{config}")).await;
         until("the replica is in step", async || primary.says(&["INFO"], "state=online").await)
             .await;
-        let sentinel = Redis::with(&format!(
-            "sentinel monitor main 127.0.0.1 {port} 1\n\
+        let mut service = Self { primary, replica, sentinels: Vec::new() };
+        for _ in 0..sentinels {
+            service.sentinels.push(Redis::with(&service.watching(sentinels)).await);
+        }
+        service.until_watched().await;
+        service
+    }
+
+    fn watching(&self, sentinels: usize) -> String {
+        let (port, quorum) = (self.primary.port.number, sentinels / 2 + 1);
+        format!(
+            "sentinel monitor main 127.0.0.1 {port} {quorum}\n\
              sentinel down-after-milliseconds main 2000\n\
-             sentinel failover-timeout main 10000"
-        ))
-        .await;
-        until("the sentinel has heard from the replica", async || {
-            let replicas: Vec<Vec<String>> =
-                sentinel.query(&["SENTINEL", "REPLICAS", "main"]).await;
-            replicas.concat().windows(2).any(|pair| pair == ["master-link-status", "ok"])
-        })
-        .await;
-        Self { primary, replica, sentinel }
+             sentinel failover-timeout main 5000"
+        )
+    }
+
+    /// Waits until every sentinel knows the others, and a replica that it could promote.
+    async fn until_watched(&self) {
+        for sentinel in &self.sentinels {
+            // At the usual 10 s, tests would spend most of their time here.
+            sentinel.query::<()>(&["SENTINEL", "DEBUG", "INFO-PERIOD", "1000"]).await;
+        }
+        for sentinel in &self.sentinels {
+            let listed = async |what| -> Vec<HashMap<String, String>> {
+                sentinel.query(&["SENTINEL", what, "main"]).await
+            };
+            let is_fit = |replica: &HashMap<String, String>| {
+                replica["flags"] == "slave" && replica["master-link-status"] == "ok"
+            };
+            until("the sentinel has heard from all", async || {
+                listed("REPLICAS").await.iter().any(is_fit)
+                    && listed("SENTINELS").await.len() + 1 >= self.sentinels.len()
+            })
+            .await;
+        }
     }
 
     pub fn url(&self) -> String {
-        format!("redis+sentinel://{}/main", self.sentinel.address())
+        let addresses: Vec<_> = self.sentinels.iter().map(Redis::address).collect();
+        format!("redis+sentinel://{}/main", addresses.join(","))
     }
 
     /// Promotes the replica while the primary runs. It goes on taking writes for some seconds.
     pub async fn fail_over(&self) {
         until("the failover begins", async || {
-            self.sentinel.try_query::<()>(&["SENTINEL", "FAILOVER", "main"]).await.is_ok()
+            self.sentinels[0].try_query::<()>(&["SENTINEL", "FAILOVER", "main"]).await.is_ok()
         })
         .await;
         self.promoted().await;
     }
 
-    /// Waits until the sentinel names the replica as the primary.
+    /// Waits until the first sentinel names the replica as the primary. With the primary killed
+    /// or frozen, the sentinels get there by themselves.
     pub async fn promoted(&self) {
+        self.until_promoted_by(&self.sentinels[0]).await;
+    }
+
+    async fn until_promoted_by(&self, sentinel: &Redis) {
         until("the replica is promoted", async || {
             let (_, port): (String, u16) =
-                self.sentinel.query(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main"]).await;
+                sentinel.query(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main"]).await;
             port == self.replica.port.number
         })
         .await;
+    }
+
+    /// After a failover, makes the old primary the replica, restarting it if it was killed, and
+    /// swaps the fields. The service can then fail over again.
+    pub async fn rejoin(&mut self) {
+        for sentinel in &self.sentinels {
+            self.until_promoted_by(sentinel).await;
+        }
+        std::mem::swap(&mut self.primary, &mut self.replica);
+        if self.replica.child.is_none() {
+            self.replica.restart().await;
+        }
+        let port = self.primary.port.number.to_string();
+        until("the replica is in step", async || {
+            // A sentinel that does the same drops the server's clients.
+            drop(self.replica.try_query::<()>(&["REPLICAOF", "127.0.0.1", &port]).await);
+            let info = self.primary.try_query::<String>(&["INFO"]).await;
+            info.is_ok_and(|info| info.contains("state=online"))
+        })
+        .await;
+        self.until_watched().await;
+    }
+
+    /// Replaces the sentinels by new ones on the same ports, which remember no failover.
+    pub async fn redeploy_sentinels(&mut self) {
+        let config = self.watching(self.sentinels.len());
+        self.sentinels.iter_mut().for_each(Redis::kill);
+        for sentinel in &mut self.sentinels {
+            sentinel.config = Redis::config(&sentinel.port, &config);
+            sentinel.restart_empty().await;
+        }
+        self.until_watched().await;
     }
 }
 
@@ -239,8 +322,8 @@ impl Cluster {
         self.buses.push(its_bus);
     }
 
-    /// Gives a shard a replica and fails over to it. The old primary is then the last of `shards`.
-    pub async fn fail_over(&mut self, shard: usize) {
+    /// Gives a shard a replica, which is then the last of `shards`.
+    pub async fn add_replica(&mut self, shard: usize) {
         let (node, bus) = Self::lone_node().await;
         self.admit(node, bus).await;
         let last = self.shards.len() - 1;
@@ -255,10 +338,39 @@ impl Cluster {
             })
             .await;
         }
-        new.query::<()>(&["CLUSTER", "FAILOVER"]).await;
+    }
+
+    /// Gives a shard a replica and fails over to it. The old primary is then the last of `shards`.
+    pub async fn fail_over(&mut self, shard: usize) {
+        self.add_replica(shard).await;
+        let last = self.shards.len() - 1;
+        self.shards[last].query::<()>(&["CLUSTER", "FAILOVER"]).await;
+        let old = &self.shards[shard];
         until("the replica has taken over", async || old.says(&["INFO"], "role:slave").await).await;
         self.shards.swap(shard, last);
         self.buses.swap(shard, last);
+    }
+
+    /// Kills a shard that has a replica, and waits until the others have elected that.
+    pub async fn crash(&mut self, shard: usize) {
+        self.set_everywhere("cluster-node-timeout", "2000").await;
+        self.shards[shard].kill();
+        let last = self.shards.len() - 1;
+        let new = &self.shards[last];
+        until("the replica is elected", async || new.says(&["INFO"], "role:master").await).await;
+        self.shards.swap(shard, last);
+        self.buses.swap(shard, last);
+    }
+
+    pub async fn set_everywhere(&self, setting: &str, value: &str) {
+        for shard in &self.shards {
+            shard.query::<()>(&["CONFIG", "SET", setting, value]).await;
+        }
+    }
+
+    /// The shard that `key` is on at the start.
+    pub async fn shard_of(&self, key: &str) -> usize {
+        self.shards[0].query::<usize>(&["CLUSTER", "KEYSLOT", key]).await / Self::SHARE
     }
 
     /// Names only two of the shards.
