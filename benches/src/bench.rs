@@ -9,10 +9,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tempfile::TempDir;
 use tokio::time::{sleep, timeout};
 
+use crate::kind::Kind;
 use crate::machine::Cores;
 use crate::options::{Options, Sizes};
+use crate::process::Family;
 use crate::report::{Row, Sample};
-use crate::servers::{Kind, Server};
 
 /// The peers size their tables by the limit, so more than is needed would cost them memory.
 const MAX_OPEN_FILES: u64 = 20_000;
@@ -80,9 +81,9 @@ impl Bench {
     }
 
     /// Gives a profiler time to attach, if that was asked for.
-    pub async fn hold(&self, server: &Server) {
+    pub async fn hold(&self, server: &Family) {
         if let Some(pause) = self.options.hold {
-            let pids: Vec<_> = server.processes.pids().iter().map(ToString::to_string).collect();
+            let pids: Vec<_> = server.pids().iter().map(ToString::to_string).collect();
             eprintln!("    measuring in {pause:?}: perf record -p {}", pids.join(","));
             sleep(pause).await;
         }

@@ -132,7 +132,7 @@ impl Load {
     /// Warms up, measures one timed run, and lets the drivers finish.
     pub async fn measure(mut self, bench: &Bench, server: &Server) -> Result<Sample> {
         self.run_during(sleep(bench.sizes.timed / 5)).await?;
-        self.run_during(bench.hold(server)).await?;
+        self.run_during(bench.hold(&server.processes)).await?;
         let (tally, mut usage) = (self.tally.clone(), Usage::default());
         tally.reset();
         usage.add(server, self.run_during(sleep(bench.sizes.timed))).await?;

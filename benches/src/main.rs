@@ -2,6 +2,7 @@
 
 mod bench;
 mod clients;
+mod kind;
 mod load;
 mod machine;
 mod options;
@@ -24,9 +25,21 @@ use crate::options::Options;
 use crate::report::{chart, markdown};
 use crate::workloads::Workload;
 
+/// Runs the same work on esubd and its peers, and prints the results as Markdown.
+///
+/// Fails when a server loses, repeats or damages a payload. A missed target is only reported.
+#[derive(clap::Parser)]
+#[command(args_override_self = true)]
+struct Arguments {
+    /// What to run [default: all]
+    workloads: Vec<Workload>,
+    #[command(flatten)]
+    options: Options,
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    match run_until_signal(Options::parse()).await {
+    match run_until_signal(Arguments::parse()).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -35,20 +48,20 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run_until_signal(options: Options) -> Result<()> {
+async fn run_until_signal(Arguments { workloads, options }: Arguments) -> Result<()> {
     let bench = Bench::new(options)?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let clients = tokio::task::LocalSet::new();
     // Dropping the run ends its servers and removes their folders.
     tokio::select! {
-        result = clients.run_until(run(&bench)) => result,
+        result = clients.run_until(run(&bench, &workloads)) => result,
         _ = interrupt.recv() => bail!("interrupted"),
         _ = terminate.recv() => bail!("terminated"),
     }
 }
 
-async fn run(bench: &Bench) -> Result<()> {
+async fn run(bench: &Bench, named: &[Workload]) -> Result<()> {
     let options = &bench.options;
     if let Some(out) = &options.out {
         fs::create_dir_all(out).with_context(|| format!("--out {}", out.display()))?;
@@ -57,7 +70,7 @@ async fn run(bench: &Bench) -> Result<()> {
     println!("{hardware}");
 
     let all = Workload::value_variants();
-    let chosen = if options.workloads.is_empty() { all } else { &options.workloads };
+    let chosen = if named.is_empty() { all } else { named };
     let (mut tables, mut results) = (Vec::new(), String::new());
     for (index, workload) in chosen.iter().enumerate() {
         eprintln!("{workload} ({} of {})", index + 1, chosen.len());

@@ -3,17 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::servers::Kind;
-use crate::workloads::Workload;
+use crate::kind::Kind;
 
-/// Runs the same work on esubd and its peers, and prints the results as Markdown.
-///
-/// Fails when a server loses, repeats or damages a payload. A missed target is only reported.
-#[derive(clap::Parser)]
-#[command(args_override_self = true)]
+#[derive(clap::Args)]
 pub struct Options {
-    /// What to run [default: all]
-    pub workloads: Vec<Workload>,
     /// The esubd binary
     #[arg(long, value_name = "PATH")]
     pub esubd: Option<PathBuf>,

@@ -1,6 +1,5 @@
 //! Starts each server on loopback with its best sensible settings, and ends it when dropped.
 
-use std::fmt::{self, Display};
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
@@ -15,40 +14,12 @@ use tempfile::TempDir;
 use tokio::time::sleep;
 
 use crate::bench::Bench;
+use crate::kind::{Endpoint, Kind};
 use crate::process::{Family, field};
 use crate::wire::socket::Socket;
 use crate::wire::{http1, resp};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Kind {
-    Esubd,
-    Nchan,
-    Nats,
-    Redis,
-    Beanstalkd,
-}
-
-impl Display for Kind {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::Esubd => "esubd",
-            Self::Nchan => "nchan",
-            Self::Nats => "NATS",
-            Self::Redis => "Redis",
-            Self::Beanstalkd => "beanstalkd",
-        })
-    }
-}
-
-/// What a client needs to know of a server.
-#[derive(Clone, Copy)]
-pub struct Endpoint {
-    pub kind: Kind,
-    pub port: u16,
-    pub websocket_port: u16,
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct Setup<'a> {

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, bail, ensure};
 
+use crate::kind::{Endpoint, Kind};
 use crate::payload;
-use crate::servers::{Endpoint, Kind};
 use crate::wire::beanstalk::{self, Answer};
 use crate::wire::socket::Socket;
 use crate::wire::{http1, put, resp};

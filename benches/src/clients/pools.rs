@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use crate::servers::{Endpoint, Kind};
+use crate::kind::{Endpoint, Kind};
 use crate::wire::socket::Inbox;
 use crate::wire::websocket::{BINARY, TEXT, WebSocket};
 use crate::wire::{excerpt, nats, put};

@@ -3,8 +3,8 @@
 use anyhow::{Result, bail, ensure};
 use tokio::time::{Duration, sleep};
 
+use crate::kind::{Endpoint, Kind};
 use crate::payload;
-use crate::servers::{Endpoint, Kind};
 use crate::wire::socket::Socket;
 use crate::wire::{http1, nats, put, resp};
 

@@ -1,7 +1,7 @@
 //! One SVG with a panel of bars for each workload that has peers.
 
-use super::{Ratios, Table};
-use crate::servers::Kind;
+use super::table::{Ratios, Table};
+use crate::kind::Kind;
 
 const COLUMNS: usize = 2;
 const PANEL_WIDTH: usize = 410;

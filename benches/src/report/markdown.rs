@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Bound, Metric, Ratios, Row, Sample, Table};
+use super::metric::Metric;
+use super::sample::Sample;
+use super::table::{Bound, Ratios, Row, Table};
 
 pub fn table(table: &Table) -> String {
     let samples = table.rows.iter().filter_map(|row| row.outcome.as_ref().ok());
@@ -86,7 +88,7 @@ fn grid(lines: &[Vec<String>], text_columns: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::servers::Kind;
+    use crate::kind::Kind;
 
     fn example() -> Table {
         let row = |kind: Kind, outcome| Row { name: kind.to_string(), kind, outcome };

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
-use super::Metric;
+use super::metric::Metric;
 
 #[derive(Clone, Default)]
 pub struct Sample(BTreeMap<Metric, f64>);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Result, bail};
 
 use super::socket::Socket;
-use super::{Parsed, excerpt, line, number, put};
+use super::text::{Parsed, excerpt, line, number, put};
 
 #[derive(Debug, PartialEq)]
 pub enum Answer {
@@ -44,7 +44,7 @@ fn parse(input: &[u8]) -> Parsed<Answer> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::parse_whole;
+    use crate::wire::text::parse_whole;
 
     #[test]
     fn a_reserved_job_ends_after_its_body() {

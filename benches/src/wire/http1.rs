@@ -5,7 +5,7 @@ use std::fmt::Arguments;
 use anyhow::{Context, Result, ensure};
 
 use super::socket::Socket;
-use super::{Parsed, excerpt, line, number, put};
+use super::text::{Parsed, excerpt, line, number, put};
 
 pub struct Response<'a> {
     pub status: u16,
@@ -74,7 +74,7 @@ fn header_value<'a>(line: &'a [u8], name: &str) -> Option<&'a [u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::parse_whole;
+    use crate::wire::text::parse_whole;
 
     #[test]
     fn a_response_ends_after_its_body() {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use anyhow::{Result, bail};
 
 use super::socket::Socket;
-use super::{Parsed, excerpt, line, number, put};
+use super::text::{Parsed, excerpt, line, number, put};
 
 /// With `no_responders`, a request that reaches nobody is reported, as a 404 is in HTTP.
 pub const CONNECT: &[u8] =
@@ -67,7 +67,7 @@ pub fn parse(input: &[u8]) -> Parsed<Event> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::parse_whole;
+    use crate::wire::text::parse_whole;
 
     #[test]
     fn events_end_after_their_payloads() {

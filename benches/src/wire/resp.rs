@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Result, bail};
 
 use super::socket::Socket;
-use super::{Parsed, excerpt, line, number, put};
+use super::text::{Parsed, excerpt, line, number, put};
 
 pub fn write_command(out: &mut Vec<u8>, words: &[&[u8]]) {
     put(out, format_args!("*{}\r\n", words.len()));
@@ -45,7 +45,7 @@ fn parse(input: &[u8]) -> Parsed<Range<usize>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::parse_whole;
+    use crate::wire::text::parse_whole;
 
     #[test]
     fn a_command_reads_back_as_its_last_word() {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::Parsed;
+use super::text::Parsed;
 
 /// Bytes that have arrived and are not yet consumed.
 #[derive(Default)]

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, bail, ensure};
 
+use super::http1;
 use super::socket::Socket;
-use super::{Parsed, excerpt, http1, put};
+use super::text::{Parsed, excerpt, put};
 
 pub const TEXT: u8 = 0x1;
 pub const BINARY: u8 = 0x2;
@@ -110,7 +111,7 @@ fn parse(input: &[u8]) -> Parsed<Frame> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::parse_whole;
+    use crate::wire::text::parse_whole;
 
     #[test]
     fn a_frame_matches_the_example_in_rfc_6455() {

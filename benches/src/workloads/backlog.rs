@@ -9,10 +9,11 @@ use tempfile::TempDir;
 
 use crate::bench::{Bench, Case};
 use crate::clients::jobs::JobClient;
+use crate::kind::Kind;
 use crate::load::{Load, Tally, Usage};
 use crate::payload::Ledger;
 use crate::report::{Bound, MIB, Metric, Ratios, Sample, Table, grouped};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 const TAKERS: usize = 32;
 const BATCH: usize = 1_000;
@@ -115,7 +116,7 @@ async fn measure(bench: &Bench, contents: Contents, backlog: &Backlog) -> Result
     };
     top_up(1).await?;
 
-    bench.hold(&server).await;
+    bench.hold(&server.processes).await;
     let (tally, mut usage, round) = (Rc::<Tally>::default(), Usage::default(), round_size(bench));
     while usage.elapsed < bench.sizes.timed {
         usage.add(&server, take(&server, contents, backlog, round, tally.clone())).await?;

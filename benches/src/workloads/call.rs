@@ -7,10 +7,11 @@ use anyhow::Result;
 
 use crate::bench::{Bench, Case};
 use crate::clients::jobs::JobClient;
+use crate::kind::Kind;
 use crate::load::{Load, Tally};
 use crate::payload;
 use crate::report::{Metric, Sample, Table};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 pub async fn run(bench: &Bench) -> Table {
     let cases = [("1 caller", 1), ("32 callers", 32)]

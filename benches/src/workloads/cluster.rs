@@ -4,8 +4,9 @@ use anyhow::Result;
 
 use super::{durable_job, round_trip};
 use crate::bench::{Bench, Case};
+use crate::kind::Kind;
 use crate::report::{Bound, Metric, Ratios, Sample, Table};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Work {

@@ -8,10 +8,11 @@ use anyhow::{Result, ensure};
 
 use crate::bench::{Bench, Case};
 use crate::clients::jobs::JobClient;
+use crate::kind::Kind;
 use crate::load::{Load, Tally};
 use crate::payload::{self, Ledger};
 use crate::report::{Bound, Metric, Ratios, Sample, Table};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 const CONNECTIONS: usize = 32;
 

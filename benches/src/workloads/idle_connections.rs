@@ -8,9 +8,10 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use crate::bench::{Bench, Case};
 use crate::clients::pools::Member;
 use crate::clients::replies::{Replier, Waiter};
+use crate::kind::{Endpoint, Kind};
 use crate::payload;
 use crate::report::{Bound, KIB, Metric, Ratios, Sample, Table, grouped};
-use crate::servers::{Endpoint, Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 const ARRIVALS_A_SECOND: usize = 2_000;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
@@ -80,7 +81,7 @@ async fn measure(
     // What is loaded on first use belongs to no connection.
     let mut replier = Replier::connect(server.endpoint).await?;
     open(server.endpoint, count).await?.answer(&mut replier, count).await?;
-    bench.hold(&server).await;
+    bench.hold(&server.processes).await;
 
     let (before, start) = (server.processes.rss()?, Instant::now());
     let mut idlers = Vec::new();

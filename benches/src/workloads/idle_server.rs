@@ -3,17 +3,18 @@
 use anyhow::Result;
 use tokio::time::{Instant, sleep};
 
-use super::IDLE;
+use super::bounds::IDLE;
 use crate::bench::{Bench, Case};
+use crate::kind::Kind;
 use crate::report::{Metric, Sample, Table};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 pub async fn run(bench: &Bench) -> Table {
     let cases = [Kind::Esubd, Kind::Nchan, Kind::Nats, Kind::Redis].map(Case::from);
     let run = async |case: &Case<()>| {
         let server = Server::start(bench, case.kind, Setup::default()).await?;
         sleep(bench.sizes.settle / 3).await;
-        bench.hold(&server).await;
+        bench.hold(&server.processes).await;
         let share = cpu_share(bench, &server).await?;
         Ok(Sample::default()
             .with(Metric::IdleCpu, share)

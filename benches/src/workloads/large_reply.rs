@@ -6,8 +6,9 @@ use anyhow::{Result, ensure};
 
 use crate::bench::{Bench, Case};
 use crate::clients::pools::Member;
+use crate::kind::Kind;
 use crate::report::{Bound, Metric, Sample, Table};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 use crate::wire::http1;
 use crate::wire::socket::Socket;
 
@@ -80,7 +81,7 @@ async fn send(
 ) -> Result<Sample> {
     let mut replier = Socket::connect(server.endpoint.port).await?;
     http1::write_post(&mut replier.outbox, format_args!("/rep/{KEY}"), body);
-    bench.hold(server).await;
+    bench.hold(&server.processes).await;
     let processes = &server.processes;
     let (rss, cpu, began) = (processes.rss()?, processes.cpu_time()?, Instant::now());
     let reply = async { http1::response(&mut replier).await?.require(200).map(drop) };

@@ -7,13 +7,15 @@ use anyhow::{Result, ensure};
 use h2::client::ResponseFuture;
 use tokio::time::sleep;
 
-use super::{FLAT, IDLE, idle_server, round_trip};
+use super::bounds::{FLAT, IDLE};
+use super::{idle_server, round_trip};
 use crate::bench::{Bench, Case};
 use crate::clients::replies::Replier;
+use crate::kind::Kind;
 use crate::load::Load;
 use crate::payload;
 use crate::report::{Bound, KIB, MIB, Metric, Ratios, Sample, Table, grouped};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 use crate::wire::http2::{self, Connection};
 
 const REPLIERS: usize = 32;

@@ -13,9 +13,10 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 use crate::bench::{Bench, Case};
+use crate::kind::Kind;
 use crate::load::{Load, Tally};
 use crate::report::{Metric, Sample, Table};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 use crate::wire::{http2, socket};
 
 const CONNECTIONS: usize = 12;

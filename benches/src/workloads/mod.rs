@@ -1,6 +1,7 @@
 //! The workloads. Each lists its rows, says how to run one, and sets its targets.
 
 mod backlog;
+mod bounds;
 mod call;
 mod cluster;
 mod durable_job;
@@ -17,12 +18,7 @@ use std::fmt::{self, Display};
 use clap::ValueEnum;
 
 use crate::bench::Bench;
-use crate::report::{Bound, Table};
-
-/// What counts as a flat cost: the ratio of CPU per operation at a large size to that at a small.
-const FLAT: Bound = Bound::AtMost(1.25);
-/// What counts as no CPU to speak of: a share of one core.
-const IDLE: Bound = Bound::AtMost(0.001);
+use crate::report::Table;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Workload {

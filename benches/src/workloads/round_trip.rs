@@ -8,9 +8,10 @@ use anyhow::Result;
 
 use crate::bench::{Bench, Case};
 use crate::clients::replies::{Replier, Waiter};
+use crate::kind::{Endpoint, Kind};
 use crate::load::{Load, Tally};
 use crate::report::{Bound, Metric, Ratios, Sample, Table};
-use crate::servers::{Endpoint, Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 const WORKERS: u64 = 32;
 const WAITERS_EACH: usize = 4;

@@ -9,13 +9,14 @@ use anyhow::{Result, ensure};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::FLAT;
+use super::bounds::FLAT;
 use crate::bench::{Bench, Case};
 use crate::clients::pools::{Member, Publisher};
+use crate::kind::Kind;
 use crate::load::{Load, Tally};
 use crate::payload::{self, Ledger};
 use crate::report::{Bound, Metric, Ratios, Row, Sample, Table, grouped};
-use crate::servers::{Kind, Server, Setup};
+use crate::servers::{Server, Setup};
 
 const POOL_KEY: u64 = 1;
 const SLOW_KEY: u64 = 2;
