@@ -1,24 +1,26 @@
 #!/usr/bin/env bash
 # Installs the peers, builds esubd and the load generator, and runs the benchmark.
 # Arguments go to the load generator: see --help. With --esubd PATH, esubd is not built.
-# With --quick, which only shows that everything works, a debug build of esubd does.
+# With --quick, which only shows that everything works, debug builds do.
 set -euo pipefail
 
 benches=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 root=$(dirname "$benches")
-# Debian puts nginx and nats-server here, which is not on every user's path.
-PATH=$PATH:/usr/sbin
+cd "$root"
+# shellcheck source=scripts/setup.sh
+source scripts/setup.sh
+cd "$OLDPWD"
 
-install_peers() {
+from_debian() {
     local package missing=() sudo=()
-    for package in nats-server redis-server beanstalkd nginx libnginx-mod-nchan; do
+    for package in redis-server beanstalkd nginx libnginx-mod-nchan; do
         if [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) != installed ]]; then
             missing+=("$package")
         fi
     done
     ((${#missing[@]})) || return 0
     if ! command -v apt-get >/dev/null; then
-        echo "The benchmark takes its peers from Debian, and there is no apt-get here." >&2
+        echo "The benchmark takes some peers from Debian, and there is no apt-get here." >&2
         exit 1
     fi
     echo "Installing ${missing[*]}" >&2
@@ -26,20 +28,35 @@ install_peers() {
     "${sudo[@]}" "$benches/peers/install.sh" "${missing[@]}" >&2
 }
 
-generator=(cargo run --release --locked --manifest-path "$benches/Cargo.toml" --)
+from_npm() {
+    local folder=$TARGET/bench-node manifest=$benches/programs/package.json
+    need node:nodejs npm
+    if ! cmp --silent "$manifest" "$folder/installed.json"; then
+        install -D --mode 644 "$manifest" "$folder/package.json"
+        npm install --prefix "$folder" --ignore-scripts --no-audit --no-fund --loglevel error
+        cp "$manifest" "$folder/installed.json"
+    fi
+    export NODE_PATH=$folder/node_modules
+}
+
 build_esubd=true profile=release folder=release
 for argument in "$@"; do
     case $argument in
-    -h | --help) exec "${generator[@]}" "$argument" ;;
+    -h | --help) exec cargo run --locked --manifest-path "$benches/Cargo.toml" -- "$argument" ;;
     --quick) profile=dev folder=debug ;;
     --esubd | --esubd=*) build_esubd=false ;;
     esac
 done
 
-install_peers
+{
+    from_debian
+    from_npm
+    python_env bench "$benches/requirements.txt"
+} >&2
 defaults=(--out "$benches/target/results")
 if $build_esubd; then
     cargo build --profile "$profile" --locked --manifest-path "$root/Cargo.toml"
-    defaults+=(--esubd "${CARGO_TARGET_DIR:-$root/target}/$folder/esubd")
+    defaults+=(--esubd "$TARGET/$folder/esubd")
 fi
-exec "${generator[@]}" "${defaults[@]}" "$@"
+exec cargo run --profile "$profile" --locked --manifest-path "$benches/Cargo.toml" -- \
+    "${defaults[@]}" "$@"

@@ -9,6 +9,8 @@ pub enum Kind {
     Nats,
     Redis,
     Beanstalkd,
+    // A library, whose server is Redis.
+    Bullmq,
 }
 
 impl Display for Kind {
@@ -19,6 +21,7 @@ impl Display for Kind {
             Self::Nats => "NATS",
             Self::Redis => "Redis",
             Self::Beanstalkd => "beanstalkd",
+            Self::Bullmq => "BullMQ",
         })
     }
 }

@@ -35,8 +35,12 @@ impl Tally {
 
     /// Counts an operation and keeps its latency.
     pub fn count_since(&self, began: Instant) {
+        self.count_taking(began.elapsed());
+    }
+
+    pub fn count_taking(&self, latency: Duration) {
         self.count();
-        self.latencies.borrow_mut().push(began.elapsed().as_secs_f64());
+        self.latencies.borrow_mut().push(latency.as_secs_f64());
     }
 
     pub fn add_retries(&self, retries: u64) {
@@ -52,18 +56,20 @@ impl Tally {
         let operations = self.operations.take() as f64;
         ensure!(operations > 0.0, "no operation was completed in {:?}", usage.elapsed);
         let elapsed = usage.elapsed.as_secs_f64();
-        let others = usage.machine.saturating_sub(usage.server + usage.generator);
+        let others = usage.machine.saturating_sub(usage.server + usage.generator + usage.clients);
+        let clients = Some(usage.clients).filter(|cpu| !cpu.is_zero());
         let mut latencies = self.latencies.take();
         Ok(Sample::default()
             .with(Metric::Rate, operations / elapsed)
             .with(Metric::Cpu, usage.server.as_secs_f64() / operations)
             .with(Metric::RedisCpu, usage.redis.map(|(_, cpu)| cpu.as_secs_f64() / operations))
             .with(Metric::RedisCommands, usage.redis.map(|(count, _)| count as f64 / operations))
+            .with(Metric::ClientCpu, clients.map(|cpu| cpu.as_secs_f64() / operations))
             .with(Metric::P50, percentile(&mut latencies, 0.5))
             .with(Metric::P99, percentile(&mut latencies, 0.99))
             .with(Metric::Retries, self.retries.take().map(|count| count as f64 / operations))
             .with(Metric::ServerBusy, usage.server.as_secs_f64() / elapsed)
-            .with(Metric::GeneratorBusy, usage.generator.as_secs_f64() / elapsed)
+            .with(Metric::GeneratorBusy, (usage.generator + usage.clients).as_secs_f64() / elapsed)
             .with(Metric::OthersBusy, others.as_secs_f64() / elapsed))
     }
 
@@ -75,13 +81,16 @@ impl Tally {
 }
 
 /// The time, and the CPU time on each side, that some work took.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct Usage {
     pub elapsed: Duration,
     server: Duration,
     generator: Duration,
+    programs: Family,
+    /// CPU time of the programs.
+    clients: Duration,
     machine: Duration,
-    /// Commands and CPU time of a cluster's Redis.
+    /// Commands and CPU time of the Redis behind the server.
     redis: Option<(u64, Duration)>,
 }
 
@@ -95,11 +104,13 @@ impl Usage {
         let redis_before = server.redis_work().await?;
         let (whole, server, generator) = (server, &server.processes, Family::alone(Pid::this()));
         let machine_before = machine::busy_time()?;
-        let before = (Instant::now(), server.cpu_time()?, generator.cpu_time()?);
+        let before =
+            (Instant::now(), server.cpu_time()?, generator.cpu_time()?, self.programs.cpu_time()?);
         work.await?;
         self.elapsed += before.0.elapsed();
         self.server += server.cpu_time()? - before.1;
         self.generator += generator.cpu_time()? - before.2;
+        self.clients += self.programs.cpu_time()? - before.3;
         self.machine += machine::busy_time()?.saturating_sub(machine_before);
         if let Some((before, after)) = redis_before.zip(whole.redis_work().await?) {
             let (commands, cpu) = self.redis.get_or_insert_default();
@@ -114,6 +125,8 @@ impl Usage {
 #[derive(Default)]
 pub struct Load {
     pub tally: Rc<Tally>,
+    /// Clients in processes of their own.
+    pub programs: Family,
     drivers: JoinSet<Result<()>>,
     responders: JoinSet<Result<()>>,
 }
@@ -133,7 +146,8 @@ impl Load {
     pub async fn measure(mut self, bench: &Bench, server: &Server) -> Result<Sample> {
         self.run_during(sleep(bench.sizes.timed / 5)).await?;
         self.run_during(bench.hold(&server.processes)).await?;
-        let (tally, mut usage) = (self.tally.clone(), Usage::default());
+        let (tally, mut usage) =
+            (self.tally.clone(), Usage { programs: self.programs.clone(), ..Usage::default() });
         tally.reset();
         usage.add(server, self.run_during(sleep(bench.sizes.timed))).await?;
         // A debug build on a busy machine can miss a short run altogether.

@@ -11,10 +11,21 @@ use nix::unistd::Pid;
 
 use crate::process::field;
 
+const BULLMQ_VERSION: &str = "'BullMQ ' + require('bullmq/package.json').version";
+
+/// The cores that a process may run on.
+#[derive(Clone, Copy, Default)]
+pub enum Place {
+    #[default]
+    Server,
+    Generator,
+    Both,
+}
+
 pub struct Cores {
     server: usize,
     generator: usize,
-    count: usize,
+    all: Vec<usize>,
 }
 
 impl Cores {
@@ -28,13 +39,26 @@ impl Cores {
         let mut own = CpuSet::new();
         own.set(generator)?;
         sched_setaffinity(this_thread, &own)?;
-        Ok(Self { server, generator, count: cores.len() })
+        Ok(Self { server, generator, all: cores })
     }
 
-    /// A list for `taskset`.
-    pub fn for_server(&self, two_cores: bool) -> String {
-        let Self { server, generator, .. } = self;
-        if two_cores { format!("{server},{generator}") } else { server.to_string() }
+    /// A command that runs, in that place, the program that is added to it as an argument.
+    /// It inherits none of esubd's settings.
+    pub fn taskset(&self, place: Place) -> Command {
+        let cores = match place {
+            Place::Server => &[self.server][..],
+            Place::Generator => &[self.generator],
+            Place::Both => &[self.server, self.generator],
+        };
+        let list: Vec<_> = cores.iter().map(ToString::to_string).collect();
+        let mut command = Command::new("taskset");
+        command.args(["-c", &list.join(",")]);
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"ESUB_") {
+                command.env_remove(name);
+            }
+        }
+        command
     }
 }
 
@@ -65,15 +89,17 @@ pub fn describe(cores: &Cores, scratch: &Path, esubd: Option<&Path>) -> String {
         esubd.and_then(|path| first_line(Command::new(path).arg("--version"))),
         package_version("nginx"),
         package_version("libnginx-mod-nchan"),
-        package_version("nats-server"),
+        first_line(Command::new("nats-server").arg("--version"))
+            .map(|line| line.replace(": v", " ")),
         package_version("redis-server"),
         package_version("beanstalkd"),
+        first_line(Command::new("node").args(["--print", BULLMQ_VERSION])),
     ];
     format!(
         "- {} {}cores of {model}, {:.0} GiB of memory, Linux {}, data on {}\n\
          - Server on core {}, load generator on core {}, over loopback\n\
          - {}\n",
-        cores.count,
+        cores.all.len(),
         if is_virtual { "virtual " } else { "" },
         kibibytes.unwrap_or(0.0) / f64::from(1 << 20),
         read("/proc/sys/kernel/osrelease").trim().split('-').next().unwrap_or_default(),

@@ -8,6 +8,7 @@ mod machine;
 mod options;
 mod payload;
 mod process;
+mod program;
 mod report;
 mod servers;
 mod wire;

@@ -8,6 +8,7 @@ use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
 /// A process and its children, such as nginx's master and worker.
+#[derive(Clone, Default)]
 pub struct Family(Vec<Pid>);
 
 impl Family {

@@ -15,6 +15,7 @@ use tokio::time::sleep;
 
 use crate::bench::Bench;
 use crate::kind::{Endpoint, Kind};
+use crate::machine::Place;
 use crate::process::{Family, field};
 use crate::wire::socket::Socket;
 use crate::wire::{http1, resp};
@@ -25,8 +26,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Setup<'a> {
     /// The work is synced to disk, which only Redis needs telling.
     pub durable: bool,
-    /// The server may use the generator's core too.
-    pub two_cores: bool,
+    pub place: Place,
     /// A folder that outlives the server, for restarts.
     pub folder: Option<&'a Path>,
     /// The port of the Redis that esubd forms a cluster on.
@@ -59,8 +59,8 @@ impl Server {
         );
         let endpoint = free_endpoint(kind)?;
         let log = File::create(scratch.path().join("log"))?;
-        let mut command = Command::new("taskset");
-        command.args(["-c", &bench.cores.for_server(setup.two_cores)]).current_dir(folder);
+        let mut command = bench.cores.taskset(setup.place);
+        command.current_dir(folder);
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         configure(&mut command, bench, endpoint, folder, setup.durable)?;
         command.envs(setup.settings.iter().copied());
@@ -86,9 +86,13 @@ impl Server {
         Ok(server)
     }
 
-    /// The commands that the cluster's Redis has run, those inside scripts too, and its CPU time.
+    /// The commands that the Redis behind it has run, those inside scripts too, and its CPU time.
     pub async fn redis_work(&self) -> Result<Option<(u64, Duration)>> {
-        let Some(redis) = &self.redis else { return Ok(None) };
+        let redis = match &self.redis {
+            Some(redis) => redis,
+            None if self.endpoint.kind == Kind::Bullmq => self,
+            None => return Ok(None),
+        };
         let mut socket = Socket::connect(redis.endpoint.port).await?;
         resp::write_command(&mut socket.outbox, &[b"INFO", b"stats"]);
         let stats = str::from_utf8(resp::value(&mut socket).await?)?;
@@ -159,11 +163,6 @@ fn configure(
     };
     match endpoint.kind {
         Kind::Esubd => {
-            for (name, _) in std::env::vars_os() {
-                if name.as_encoded_bytes().starts_with(b"ESUB_") {
-                    command.env_remove(name);
-                }
-            }
             command.arg(bench.esubd()?).env("ESUB_DATA", folder.join("esubd.db")).envs([
                 ("ESUB_BIND", "127.0.0.1"),
                 ("ESUB_NODE_IP", "127.0.0.1"),
@@ -180,7 +179,7 @@ fn configure(
             write_config(include_str!("../peers/nats.conf"))?;
             command.args(["nats-server", "-c", "server.conf"]);
         }
-        Kind::Redis => {
+        Kind::Redis | Kind::Bullmq => {
             write_config(include_str!("../peers/redis.conf"))?;
             let append_only = if durable { "yes" } else { "no" };
             command.args(["redis-server", "server.conf", "--appendonly", append_only]);
@@ -199,7 +198,7 @@ async fn probe(endpoint: Endpoint) -> Result<()> {
             http1::write_get(&mut socket.outbox, format_args!("/ready"));
             http1::response(&mut socket).await?.require(200).map(drop)
         }
-        Kind::Redis => {
+        Kind::Redis | Kind::Bullmq => {
             resp::write_command(&mut socket.outbox, &[b"PING"]);
             resp::value(&mut socket).await.map(drop)
         }

@@ -7,8 +7,7 @@ source scripts/setup.sh
 build_for_tests
 
 cargo fmt --check --manifest-path benches/Cargo.toml
-# In the profile that benches/run.sh uses, so that the dependencies are built once.
-package=(--release --locked --manifest-path benches/Cargo.toml)
+package=(--locked --manifest-path benches/Cargo.toml)
 cargo clippy "${package[@]}" --all-targets -- --deny warnings
 cargo test "${package[@]}"
 benches/run.sh --quick --esubd "$ESUBD" --out "$TARGET/bench-quick" >/dev/null

@@ -28,7 +28,7 @@ impl Waiter {
             Kind::Esubd | Kind::Nchan => http1::write_get(out, format_args!("/sub/{key}")),
             Kind::Nats => put(out, format_args!("SUB {key} {key}\r\nUNSUB {key} 1\r\n")),
             Kind::Redis => resp::write_command(out, &[b"BLPOP", key.to_string().as_bytes(), b"0"]),
-            Kind::Beanstalkd => bail!("beanstalkd has no replies"),
+            other => bail!("{other} has no replies"),
         }
         self.socket.flush().await
     }

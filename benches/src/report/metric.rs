@@ -11,6 +11,7 @@ pub enum Metric {
     Cpu,
     RedisCpu,
     RedisCommands,
+    ClientCpu,
     P50,
     P99,
     Rss,
@@ -33,8 +34,9 @@ impl Metric {
             Self::Rate => "Rate",
             Self::Throughput => "Throughput",
             Self::Cpu => "CPU per operation",
-            Self::RedisCpu => "Of which Redis",
+            Self::RedisCpu => "Redis's CPU",
             Self::RedisCommands => "Redis commands",
+            Self::ClientCpu => "Clients' CPU",
             Self::P50 => "p50",
             Self::P99 => "p99",
             Self::Rss => "RSS",
@@ -62,7 +64,7 @@ impl Metric {
                 scaled(value, &[(1.0, "/s"), (1e3, "k/s"), (1e6, "M/s")])
             }
             Self::Throughput => scaled(value, &bytes) + "/s",
-            Self::Cpu | Self::RedisCpu | Self::P50 | Self::P99 | Self::Ready => {
+            Self::Cpu | Self::RedisCpu | Self::ClientCpu | Self::P50 | Self::P99 | Self::Ready => {
                 scaled(value, &[(1e-6, " µs"), (1e-3, " ms"), (1.0, " s")])
             }
             Self::Rss | Self::RssEach | Self::PeakRss => scaled(value, &bytes),

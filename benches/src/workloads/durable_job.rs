@@ -14,7 +14,7 @@ use crate::payload::{self, Ledger};
 use crate::report::{Bound, Metric, Ratios, Sample, Table};
 use crate::servers::{Server, Setup};
 
-const CONNECTIONS: usize = 32;
+pub const CONNECTIONS: usize = 32;
 
 pub async fn run(bench: &Bench) -> Table {
     let cases = [Kind::Esubd, Kind::Redis, Kind::Beanstalkd].map(Case::from);

@@ -50,8 +50,10 @@ pub enum Workload {
     Call,
     /// Ten million jobs queued
     Backlog,
-    /// Round trips and jobs in a cluster on Redis
+    /// Round trips in a cluster on Redis
     Cluster,
+    /// What a job in a cluster costs Redis, beside BullMQ
+    ClusterJob,
 }
 
 impl Workload {
@@ -70,7 +72,8 @@ impl Workload {
             Self::DurableJob => durable_job::run(bench).await,
             Self::Miniqueue => miniqueue::run(bench).await,
             Self::Call => call::run(bench).await,
-            Self::Cluster => cluster::run(bench).await,
+            Self::Cluster => cluster::round_trips(bench).await,
+            Self::ClusterJob => cluster::jobs(bench).await,
             Self::Backlog => backlog::run(bench).await,
         }
     }

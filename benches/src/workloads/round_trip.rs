@@ -10,6 +10,7 @@ use crate::bench::{Bench, Case};
 use crate::clients::replies::{Replier, Waiter};
 use crate::kind::{Endpoint, Kind};
 use crate::load::{Load, Tally};
+use crate::machine::Place;
 use crate::report::{Bound, Metric, Ratios, Sample, Table};
 use crate::servers::{Server, Setup};
 
@@ -37,7 +38,7 @@ pub async fn beside_peers(bench: &Bench) -> Table {
 
 pub async fn on_two_cores(bench: &Bench) -> Table {
     let run = async |case: &Case<()>| {
-        let setup = Setup { two_cores: true, ..Setup::default() };
+        let setup = Setup { place: Place::Both, ..Setup::default() };
         measure(bench, &Server::start(bench, case.kind, setup).await?).await
     };
     let method = "The round trip, with esubd on its own core and on the generator's too.".into();
