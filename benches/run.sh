@@ -5,8 +5,8 @@
 set -euo pipefail
 
 benches=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
-root=$(dirname "$benches")
-cd "$root"
+repository=$(dirname "$benches")
+cd "$repository"
 # shellcheck source=scripts/setup.sh
 source scripts/setup.sh
 cd "$OLDPWD"
@@ -55,7 +55,7 @@ done
 } >&2
 defaults=(--out "$benches/target/results")
 if $build_esubd; then
-    cargo build --profile "$profile" --locked --manifest-path "$root/Cargo.toml"
+    cargo build --profile "$profile" --locked --manifest-path "$repository/Cargo.toml"
     defaults+=(--esubd "$TARGET/$folder/esubd")
 fi
 exec cargo run --profile "$profile" --locked --manifest-path "$benches/Cargo.toml" -- \
