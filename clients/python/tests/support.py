@@ -7,6 +7,7 @@ import json
 import os
 import socket
 import subprocess
+import sys
 import threading
 import time
 import urllib.request
@@ -41,11 +42,36 @@ def background(function, *args, **kwargs):
     return lambda: future.result(PATIENCE)
 
 
+@contextlib.contextmanager
+def working(client, handler, **options):
+    stop = threading.Event()
+    finished = background(client.work, "q", handler, stop=stop, **options)
+    try:
+        yield stop
+    finally:
+        stop.set()
+        finished()
+
+
+def run_program(server, source, *arguments):
+    """Returns the lines that it printed."""
+    done = subprocess.run(
+        [sys.executable, "-c", source, *arguments],
+        env={"ESUB_SERVER": server.address, "PYTHONPATH": SOURCE},
+        capture_output=True,
+        text=True,
+        timeout=2 * PATIENCE,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.splitlines()
+
+
 class Server:
     def __init__(self, folder, **settings):
         self.folder = folder
         self.env = {
             "ESUB_BIND": "127.0.0.1",
+            "ESUB_NODE_IP": "127.0.0.1",
             "ESUB_PORT": "0",
             "ESUB_STATSD": "off",
             "ESUB_LOG_FORMAT": "json",

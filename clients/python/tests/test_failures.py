@@ -76,6 +76,34 @@ def test_tls(serve, connect, tmp_path, monkeypatch):
         assert next(messages) == b"x"
 
 
+def test_large_bodies_arrive_or_are_refused_with_the_cause(serve, connect):
+    client = connect(serve(max_body="3MiB").address)
+    body = bytes(range(256)) * 12_000
+    client.push("q", body)
+    assert client.take("q").body == body
+    with pytest.raises(esubd.Error) as raised:
+        client.push("q", body * 10)
+    assert raised.value.code == "body_too_large"
+
+
+def test_a_connection_is_reused_until_the_server_closes_it(link, connect):
+    client = connect(link.address, retry_for=0)
+    for _ in range(3):
+        client.push("q", "x")
+    assert link.connections == 1
+    link.cut()
+    client.take("q")
+    assert link.connections == 2
+
+
+def test_closing_ends_the_waits(server, client):
+    reply = background(client.sub, "k")
+    server.until_connected("sub")
+    client.close()
+    with pytest.raises(RuntimeError, match="closed"):
+        reply()
+
+
 def test_failing_over_to_the_next_address(server, connect, dead_address):
     def fresh():
         return connect([dead_address, server.address], retry_for=0)

@@ -1,3 +1,5 @@
+import json
+
 import esubd
 import pytest
 from esubd import _session
@@ -84,6 +86,24 @@ def test_a_failed_call_gives_the_reason_in_one_line(server, client):
     assert raised.value.detail == "out of\n\x1bpaper"
 
 
+def test_a_space_after_a_comma_is_refused_unless_that_queue_exists(server, client):
+    for queues in "high, low", ["high", " low"]:
+        with pytest.raises(ValueError, match="' low' has an outer space; write 'low'"):
+            client.take(queues)
+        with pytest.raises(ValueError, match="outer space"):
+            client.work(queues, print)
+    assert json.loads(server.http("/queues"))["queues"] == []
+    client.push(" low", "meant")
+    assert client.take("high, low").text == "meant"
+
+
+def test_keys_that_differ_stay_apart(client):
+    assert client.push("q", "", unique=1.0001) != client.push("q", "", unique=1.0002)
+    with pytest.raises(esubd.Timeout) as raised:
+        client.call("q", id=0, wait=0)
+    assert raised.value.call_id == "0"
+
+
 def test_bad_arguments_are_named(client):
     for mistake, words in [
         (lambda: client.push("q", {"a": 1}), "bytes or str, not dict"),
@@ -92,6 +112,9 @@ def test_bad_arguments_are_named(client):
         (lambda: client.push("q", "x", attributes={"a": 1}), "attribute 'a'"),
         (lambda: client.push("q", "x", content_type="a\nb"), "content_type"),
         (lambda: client.push("q", "x", priority=-1), "priority"),
+        (lambda: client.push("q", "x", unique=True), "unique is a key"),
+        (lambda: client.push("q", "x", label=b"gpu"), "label must be one str"),
+        (lambda: client.take("q", label=["a", "b"]), "label must be one str"),
         (lambda: client.take([]), "at least one queue"),
         (lambda: client.sub("k", wait=-1), "wait"),
         (lambda: client.sub(7), "key must be str"),

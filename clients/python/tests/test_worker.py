@@ -4,12 +4,13 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import contextmanager
 
 import esubd
 import pytest
 from esubd import _worker
-from support import PATIENCE, SOURCE, background, until
+from support import PATIENCE, SOURCE, background, until, working
 
 
 @pytest.fixture(autouse=True)
@@ -17,22 +18,43 @@ def quick_stop(monkeypatch):
     monkeypatch.setattr(_worker, "TAKE_WAIT", 0.05)
 
 
-@contextmanager
-def working(client, handler, **options):
-    stop = threading.Event()
-    finished = background(client.work, "q", handler, stop=stop, **options)
-    try:
-        yield stop
-    finally:
-        stop.set()
-        finished()
-
-
 def test_it_answers_calls(server, client):
     replies = {"text": "é", "bytes": b"\xff", "nothing": None}
     with working(client, lambda job: replies[job.text], name="me"):
         assert [client.call("q", it) for it in replies] == ["é".encode(), b"\xff", b""]
     assert [it["name"] for it in json.loads(server.http("/workers"))["workers"]] == ["me"]
+
+
+def test_any_result_acks_a_plain_job_and_a_call_gets_json(server, client):
+    results = {"dict": {"sent": True}, "list": [1, "é"], "number": 0, "object": object()}
+    for name in results:
+        client.push("q", name)
+    with working(client, lambda job: results[job.text]):
+        for name in "dict", "list", "number":
+            assert json.loads(client.call("q", name)) == results[name]
+    totals = server.queue("q")["totals"]
+    assert (totals["taken"], totals["acked"]) == (7, 7)
+
+
+def test_async_handlers_that_block_the_loop_run_once(server):
+    runs = []
+
+    async def handler(job):
+        runs.append(job.text)
+        time.sleep(2.5 if job.text == "first" else 0)
+
+    async def main():
+        stop = asyncio.Event()
+        async with esubd.AsyncClient(server.address) as client:
+            for body in "first", "second":
+                await client.push("q", body)
+            work = asyncio.create_task(client.work("q", handler, concurrency=3, lease=2, stop=stop))
+            await asyncio.to_thread(until, lambda: server.queue("q")["totals"]["acked"] == 2)
+            stop.set()
+            await work
+
+    asyncio.run(main())
+    assert runs == ["first", "second"]
 
 
 def test_it_runs_as_many_jobs_as_asked_and_takes_no_more(server, client):
@@ -73,7 +95,8 @@ def test_a_failure_is_retried_and_then_reaches_the_caller(serve, connect):
         "flaky": lambda job: str(1 / (job.attempts - 1)),
         "raises": lambda job: 1 / 0,
         "ends": lambda job: next(iter([])),
-        "dict": lambda job: {},
+        "set": lambda job: {1},
+        "generator": lambda job: (yield),
         "large": lambda job: "x" * 2000,
         "exits": lambda job: sys.exit("enough"),
     }
@@ -81,7 +104,8 @@ def test_a_failure_is_retried_and_then_reaches_the_caller(serve, connect):
         for way, reason in [
             ("raises", "ZeroDivisionError: division by zero"),
             ("ends", "StopIteration"),
-            ("dict", "must be bytes or str, not dict"),
+            ("set", "set is not JSON serializable"),
+            ("generator", "returned a generator"),
             ("large", "The reply was refused"),
             ("exits", "SystemExit: enough"),
         ]:
@@ -155,6 +179,9 @@ def test_cancelling_cancels_the_handlers(server):
 # No buffered I/O: Python aborts if it exits while a thread holds a buffer's lock.
 PROGRAM = """
 import asyncio, os, signal, sys, time, esubd
+
+# A shell starts a background job with SIGINT ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def handler(job):
     trap = signal.getsignal(signal.SIGTERM)

@@ -1,16 +1,17 @@
 """The asyncio shell around the core. `_client` is its blocking twin."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from ssl import SSLContext
 
 from ._async_io import AsyncIO
 from ._commands import Commands
+from ._crew import Tasks
 from ._models import Body, Job
 from ._prep import Sender
 from ._psub import Subscription
 from ._session import Session
 from ._settings import RETRY_FOR, TIMEOUT, resolve
-from ._worker import Flag, Worker
+from ._worker import Flag, Plan, work
 
 
 class AsyncClient(Commands):
@@ -48,7 +49,7 @@ class AsyncClient(Commands):
     async def work(
         self,
         queues: str | Sequence[str],
-        handler: Callable[[Job], Awaitable[Body | None] | Body | None],
+        handler: Callable[[Job], object],
         *,
         concurrency: int = 1,
         lease: float = 30,
@@ -59,16 +60,16 @@ class AsyncClient(Commands):
     ) -> None:
         """As `Client.work`. A coroutine function runs as a task, and a plain one in a thread.
 
-        Cancelling this cancels the handlers, and their jobs come back when their leases end.
+        Cancelling this cancels the handlers, and gives their jobs back.
         """
-        worker = Worker(
-            self._session, queues, handler, concurrency, lease, retry_delay, label, name
-        )
-        await worker.run(stop)
+        plan = Plan(queues, handler, concurrency, lease, retry_delay, label, name)
+        await work(self._session, plan, Tasks, stop)
 
     async def aclose(self) -> None:
         """Closes the HTTP connections. Psubs and preps close with their own `async with`."""
-        await self._session.io.close()
+        self._session.http.close()
+        # asyncio closes a socket on the loop's next turn.
+        await self._session.io.sleep(0)
 
     async def __aenter__(self) -> "AsyncClient":
         return self

@@ -1,30 +1,24 @@
 """The core's I/O, from asyncio."""
 
 import asyncio
-import contextvars
-import inspect
 import time
-from collections.abc import Callable, Collection, Coroutine, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Mapping
+from contextlib import suppress
 
-import httpx
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.protocol import State
 
-from . import _io
-from ._models import Job
+from . import _async_stream, _fork, _io
 from ._requests import Response
 from ._settings import Settings
-from ._threads import ThreadPool
 
 
 class AsyncIO:
+    connect = staticmethod(_async_stream.connect)
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        transport = httpx.AsyncHTTPTransport(**_io.transport_options(settings))
-        self._http = httpx.AsyncClient(transport=transport)
 
     def now(self) -> float:
         return time.monotonic()
@@ -32,17 +26,8 @@ class AsyncIO:
     def lock(self) -> asyncio.Lock:
         return asyncio.Lock()
 
-    def crew(self) -> _io.Crew:
-        return _Tasks()
-
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
-
-    async def send(self, address: str, request: httpx.Request) -> Response:
-        try:
-            return _io.answered(address, await self._http.send(request))
-        except httpx.RequestError as cause:
-            raise _io.broken(cause) from None
 
     async def dial(
         self, address: str, target: str, headers: Mapping[str, str]
@@ -55,9 +40,6 @@ class AsyncIO:
         except (OSError, asyncio.TimeoutError, WebSocketException) as cause:
             raise _io.Broken(cause, sent=False) from None
 
-    async def close(self) -> None:
-        await self._http.aclose()
-
 
 class _Socket:
     def __init__(self, address: str, connection: ClientConnection) -> None:
@@ -66,6 +48,10 @@ class _Socket:
         self._pong: asyncio.Future[float] | None = None
         # It outlives a timeout or a cancellation, so that neither can drop a message.
         self._reading: asyncio.Task[bytes | None] | None = None
+        _fork.watch(self)
+
+    def forked(self) -> None:
+        _async_stream.disown(self._connection.transport)
 
     def is_open(self) -> bool:
         return self._connection.protocol.state is State.OPEN
@@ -121,46 +107,3 @@ class _Socket:
             return await self._connection.recv(decode=False)
         except ConnectionClosed:
             return None
-
-
-class _Tasks:
-    def __init__(self) -> None:
-        self._running: set[asyncio.Task[object]] = set()
-        self._threads = ThreadPool()
-
-    def spawn(self, routine: Coroutine[Any, Any, object]) -> _io.Task:
-        task = asyncio.create_task(routine)
-        self._running.add(task)
-        task.add_done_callback(self._running.discard)
-        return task
-
-    def invoke(self, handler: Callable[[Job], object], job: Job) -> _io.Task:
-        return self.spawn(self._handle(handler, job))
-
-    async def wait(self, tasks: Collection[Any], timeout: float) -> None:
-        await asyncio.wait(tasks, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
-
-    async def dismiss(self) -> None:
-        self._threads.dismiss()
-        for task in self._running:
-            task.cancel()
-        await asyncio.gather(*self._running, return_exceptions=True)
-
-    async def _handle(self, handler: Callable[[Job], object], job: Job) -> object:
-        with _contained():
-            if inspect.iscoroutinefunction(handler):
-                return await handler(job)
-            # A plain function may block, and then no lease would be extended.
-            context = contextvars.copy_context()
-            running = self._threads.submit(lambda: context.run(_contained()(handler), job))
-            result = await asyncio.wrap_future(running)
-            return await result if inspect.isawaitable(result) else result
-
-
-@contextmanager
-def _contained() -> Iterator[None]:
-    """asyncio ends its loop on the one, and cannot put the other in a future."""
-    try:
-        yield
-    except (SystemExit, StopIteration) as failure:
-        raise Exception(f"{type(failure).__name__}: {failure}") from failure

@@ -1,23 +1,19 @@
 """The core's I/O, from blocking sockets and threads."""
 
-import concurrent.futures
 import socket
 import threading
 import time
-from collections.abc import Callable, Collection, Coroutine, Mapping
+from collections.abc import Coroutine, Mapping
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
-import httpx
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.protocol import State
 from websockets.sync.client import ClientConnection, connect
 
-from . import _io
-from ._models import Job
+from . import _blocking_stream, _fork, _io
 from ._requests import Response
 from ._settings import Settings
-from ._threads import ThreadPool
 
 T = TypeVar("T")
 
@@ -33,9 +29,10 @@ def finish(routine: Coroutine[Any, Any, T]) -> T:
 
 
 class BlockingIO:
+    connect = staticmethod(_blocking_stream.connect)
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._http = httpx.Client(transport=httpx.HTTPTransport(**_io.transport_options(settings)))
 
     def now(self) -> float:
         return time.monotonic()
@@ -43,17 +40,8 @@ class BlockingIO:
     def lock(self) -> "_Lock":
         return _Lock()
 
-    def crew(self) -> _io.Crew:
-        return _Threads()
-
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
-
-    async def send(self, address: str, request: httpx.Request) -> Response:
-        try:
-            return _io.answered(address, self._http.send(request))
-        except httpx.RequestError as cause:
-            raise _io.broken(cause) from None
 
     async def dial(
         self, address: str, target: str, headers: Mapping[str, str]
@@ -66,9 +54,6 @@ class BlockingIO:
             return _io.refused_upgrade(address, refusal)
         except (OSError, WebSocketException) as cause:
             raise _io.Broken(cause, sent=False) from None
-
-    async def close(self) -> None:
-        self._http.close()
 
 
 class _Lock:
@@ -87,6 +72,10 @@ class _Socket:
         self.address = address
         self._connection = connection
         self._pong: threading.Event | None = None
+        _fork.watch(self)
+
+    def forked(self) -> None:
+        _fork.disown(self._connection.socket.fileno())
 
     def is_open(self) -> bool:
         return self._connection.protocol.state is State.OPEN
@@ -133,22 +122,3 @@ class _Socket:
                 unread.append(self._connection.recv(decode=False))
         closer.join()
         return unread
-
-
-class _Threads:
-    def __init__(self) -> None:
-        # Apart, so that a handler's thread-local state exists at most `concurrency` times.
-        self._routines, self._handlers = ThreadPool(), ThreadPool()
-
-    def spawn(self, routine: Coroutine[Any, Any, None]) -> _io.Task:
-        return self._routines.submit(lambda: finish(routine))
-
-    def invoke(self, handler: Callable[[Job], object], job: Job) -> _io.Task:
-        return self._handlers.submit(lambda: handler(job))
-
-    async def wait(self, tasks: Collection[Any], timeout: float) -> None:
-        concurrent.futures.wait(tasks, timeout, concurrent.futures.FIRST_COMPLETED)
-
-    async def dismiss(self) -> None:
-        self._routines.dismiss()
-        self._handlers.dismiss()

@@ -8,12 +8,13 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ._blocking_io import BlockingIO, finish
 from ._commands import Commands
+from ._crew import Threads
 from ._models import Body, Job
 from ._prep import Sender
 from ._psub import Subscription
 from ._session import Session
 from ._settings import RETRY_FOR, TIMEOUT, resolve
-from ._worker import Flag, Worker
+from ._worker import Flag, Plan, work
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -86,7 +87,7 @@ class Client:
     def work(
         self,
         queues: str | Sequence[str],
-        handler: Callable[[Job], Body | None],
+        handler: Callable[[Job], object],
         *,
         concurrency: int = 1,
         lease: float = 30,
@@ -103,14 +104,12 @@ class Client:
         """
         if inspect.iscoroutinefunction(handler):
             raise TypeError("an async handler needs AsyncClient")
-        worker = Worker(
-            self._session, queues, handler, concurrency, lease, retry_delay, label, name
-        )
-        finish(worker.run(stop))
+        plan = Plan(queues, handler, concurrency, lease, retry_delay, label, name)
+        finish(work(self._session, plan, Threads, stop))
 
     def close(self) -> None:
         """Closes the HTTP connections. Psubs and preps close with their own `with`."""
-        finish(self._session.io.close())
+        self._session.http.close()
 
     def __enter__(self) -> "Client":
         return self

@@ -6,7 +6,16 @@ from collections.abc import Mapping, Sequence
 
 from ._errors import Error, Timeout, error
 from ._models import Body, Job, StoredReply, job_from_json
-from ._requests import Parameter, Request, Response, queue_list, segment
+from ._requests import (
+    Parameter,
+    Request,
+    Response,
+    check_label,
+    identifier,
+    queue_list,
+    queue_names,
+    segment,
+)
 from ._session import Session
 
 
@@ -99,6 +108,7 @@ class Commands:
 
         Only with `unique` is it sent again after a failure that may have let it through.
         """
+        unique, label = identifier(unique, "unique"), check_label(label)
         request = Request(
             "POST",
             f"/queues/{segment(queue, 'queue name')}/jobs",
@@ -130,7 +140,8 @@ class Commands:
         Raises `CallFailed` if the job dies, and `Timeout` after `wait` seconds. The same `id`
         again joins the job, or returns its reply.
         """
-        session, id = self._session, id or uuid.uuid4().hex
+        session, label = self._session, check_label(label)
+        id = identifier(id, "id") or uuid.uuid4().hex
         request = Request(
             "POST",
             f"/call/{segment(queue, 'queue name')}",
@@ -165,7 +176,7 @@ class Commands:
         worker: str | None = None,
     ) -> Job | None:
         """Leases a job from the first queue that has one, or returns None after `wait`."""
-        request = take_request(queues, 1, lease, label, worker)
+        request = take_request(await meant_queues(self._session, queues), 1, lease, label, worker)
         deadline = self._session.deadline(wait)
         while not (jobs := taken(await self._session.poll(request, deadline))):
             if self._session.io.now() >= deadline:
@@ -188,15 +199,29 @@ class Commands:
         (await self._session.send(settle_request(job, "extend", {"lease": lease}))).check()
 
 
+async def meant_queues(session: Session, queues: str | Sequence[str]) -> list[str]:
+    """Refuses "high, low", which would create " low" and never serve "low"."""
+    names = queue_names(queues)
+    for name in names if len(names) > 1 else ():
+        path = f"/queues/{segment(name, 'queue name')}"
+        if name == name.strip():
+            continue
+        found = await session.send(Request("GET", path))
+        # Only an admin may look. For others, a list is how to say that the space is meant.
+        if found.status == 404 or (found.status == 403 and isinstance(queues, str)):
+            raise ValueError(f"the queue name {name!r} has an outer space; write {name.strip()!r}")
+    return names
+
+
 def take_request(
-    queues: str | Sequence[str],
+    queues: Sequence[str],
     count: int,
     lease: float | None,
     label: str | None,
     worker: str | None,
 ) -> Request:
     """The batch route even for one job, since only JSON carries every attribute exactly."""
-    query = {"max": count, "lease": lease, "label": label, "worker": worker}
+    query = {"max": count, "lease": lease, "label": check_label(label), "worker": worker}
     return Request("POST", f"/queues/{queue_list(queues)}/batch/take", query)
 
 

@@ -4,24 +4,26 @@ The core is written once, as coroutines over these interfaces. `AsyncClient` sup
 asyncio. `Client` supplies methods that block and never suspend, so its coroutines need no loop.
 """
 
+import asyncio
 import os
+import selectors
 import socket
 import ssl
-from collections.abc import Callable, Collection, Coroutine, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
-import httpx
 from websockets.exceptions import InvalidStatus
 from websockets.protocol import Protocol as WebsocketProtocol
 
-from ._models import Job
 from ._requests import Response
 from ._settings import Settings
 
 CONNECT_TIMEOUT = 5.0
 #: The close code of a connection that ended with no close frame.
 LOST = 1006
+# Unlike select, poll takes any descriptor; unlike epoll, it needs none of its own.
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 class Broken(Exception):
@@ -36,7 +38,27 @@ class Closed(Exception):
     """A websocket has ended."""
 
 
+class Stream(Protocol):
+    """A TCP or TLS connection. One reader and one writer may use it at once.
+
+    Its failures are `OSError`, and `TimeoutError` after `timeout` seconds with no progress.
+    """
+
+    async def read(self, timeout: float | None) -> bytes:
+        """Empty at the end."""
+
+    async def write(self, data: bytes | memoryview, timeout: float | None) -> None: ...
+
+    def is_quiet(self) -> bool:
+        """Whether it is open, with nothing to read, and can be used from here."""
+
+    def close(self) -> None:
+        """Also ends a read or a write in progress."""
+
+
 class Socket(Protocol):
+    """A websocket that is read ahead, and answers pings, while its user is busy."""
+
     address: str
 
     def is_open(self) -> bool: ...
@@ -56,56 +78,37 @@ class Socket(Protocol):
         """Reads on to the server's close frame, and returns every message not yet received."""
 
 
-class Task(Protocol):
-    def done(self) -> bool: ...
-
-    def result(self) -> object: ...
-
-    def cancel(self) -> bool: ...
-
-
-class Crew(Protocol):
-    """Runs a worker's jobs side by side."""
-
-    def spawn(self, routine: Coroutine[Any, Any, None]) -> Task: ...
-
-    def invoke(self, handler: Callable[[Job], object], job: Job) -> Task: ...
-
-    async def wait(self, tasks: Collection[Any], timeout: float) -> None:
-        """Until one of them is done."""
-
-    async def dismiss(self) -> None:
-        """Cancels what can be cancelled, and abandons the rest."""
-
-
 class IO(Protocol):
     def now(self) -> float: ...
 
     def lock(self) -> AbstractAsyncContextManager[Any]: ...
 
-    def crew(self) -> Crew: ...
-
     async def sleep(self, seconds: float) -> None: ...
 
-    async def send(self, address: str, request: httpx.Request) -> Response: ...
+    async def connect(
+        self, host: str, port: int, tls: ssl.SSLContext | None, timeout: float
+    ) -> Stream: ...
 
     async def dial(
         self, address: str, target: str, headers: Mapping[str, str]
     ) -> Socket | Response:
         """The response is that of a refused upgrade."""
 
-    async def close(self) -> None: ...
+
+def is_ready(descriptor: int, event: int, timeout: float | None) -> bool:
+    with _Selector() as selector:
+        selector.register(descriptor, event)
+        # poll counts its milliseconds in 31 bits.
+        return bool(selector.select(timeout if timeout is None or timeout < 2e6 else None))
 
 
-def transport_options(settings: Settings) -> dict[str, Any]:
+def tune(connection: socket.socket) -> None:
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     # A sub can wait for ever, and only TCP keepalive notices that its server's host has gone.
-    options = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)]
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for name, value in ("TCP_KEEPIDLE", 30), ("TCP_KEEPINTVL", 10), ("TCP_KEEPCNT", 3):
         if hasattr(socket, name):
-            options.append((socket.IPPROTO_TCP, getattr(socket, name), value))
-    # With a bound, waiting subs would take every connection and starve their own replies.
-    limits = httpx.Limits(max_connections=None, max_keepalive_connections=64)
-    return {"verify": settings.ssl, "limits": limits, "socket_options": options}
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def websocket_options(
@@ -129,14 +132,6 @@ def websocket_options(
     }
 
 
-def broken(cause: httpx.RequestError) -> Broken:
-    return Broken(cause, sent=not isinstance(cause, httpx.ConnectError | httpx.ConnectTimeout))
-
-
-def answered(address: str, response: httpx.Response) -> Response:
-    return Response(address, response.status_code, response.headers, response.content)
-
-
 def refused_upgrade(address: str, refusal: InvalidStatus) -> Response:
     response = refusal.response
     headers = {name.lower(): value for name, value in response.headers.raw_items()}
@@ -150,7 +145,7 @@ def ending(protocol: WebsocketProtocol) -> tuple[int, str]:
 
 def _describe(cause: BaseException) -> str:
     """The operating system's words where there are any; libraries wrap them in vaguer ones."""
-    if isinstance(cause, httpx.TimeoutException | TimeoutError):
+    if isinstance(cause, asyncio.TimeoutError | TimeoutError):
         return "timed out"
     inner: BaseException | None = cause
     while inner is not None:

@@ -20,6 +20,10 @@ class Job:
     content_type: str | None = None
     label: str | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)
+    #: Whether a caller waits for the reply.
+    is_call: bool = field(default=False, compare=False)
+    #: Set while a worker's handler runs, once its result is no longer wanted.
+    cancelled: bool = field(default=False, compare=False)
 
     @property
     def text(self) -> str:
@@ -47,4 +51,5 @@ def job_from_json(fields: Mapping[str, Any]) -> Job:
         content_type=fields.get("content_type"),
         label=fields.get("label"),
         attributes=fields["attributes"],
+        is_call="reply_to" in fields,
     )

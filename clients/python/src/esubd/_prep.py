@@ -2,6 +2,7 @@
 
 import json
 
+from . import _fork
 from ._errors import Error, error, refusal
 from ._io import Closed, Socket
 from ._models import Body
@@ -21,6 +22,10 @@ class Sender:
         self._socket: Socket | None = None
         # More than one only after a send that was cancelled.
         self._answers_due = 0
+        _fork.watch(self)
+
+    def forked(self) -> None:
+        self._socket, self._lock = None, self._session.io.lock()
 
     async def open(self) -> Socket:
         if self._socket and not self._socket.is_open():

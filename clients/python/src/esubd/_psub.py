@@ -4,6 +4,7 @@ import math
 from collections import deque
 from contextlib import suppress
 
+from . import _fork
 from ._commands import Commands
 from ._errors import Error, error
 from ._io import Closed, Socket
@@ -41,6 +42,11 @@ class Subscription:
         self.is_started = False
         #: Messages from a socket that has ended, which the server counts as delivered.
         self.unread: deque[bytes] = deque()
+        _fork.watch(self)
+
+    def forked(self) -> None:
+        """A child that goes on reading joins the key by itself."""
+        self._socket, self._owes_receipt, self.unread = None, False, deque()
 
     async def open(self) -> None:
         if self.is_started:

@@ -14,6 +14,7 @@ from ._settings import Settings
 T = TypeVar("T")
 Parameter = str | int | float | bool | None
 
+JSON = "application/json"
 _HEADER_NAME = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 
 
@@ -99,6 +100,10 @@ def check_body(body: object) -> None:
         raise TypeError(f"a body must be bytes or str, not {type(body).__name__}")
 
 
+def to_json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+
+
 def segment(name: str, what: str) -> str:
     if not isinstance(name, str):
         raise TypeError(f"a {what} must be str, not {type(name).__name__}")
@@ -108,11 +113,28 @@ def segment(name: str, what: str) -> str:
     return name.replace(".", "%2E") if name in (".", "..") else quote(name, safe="")
 
 
-def queue_list(queues: str | Sequence[str]) -> str:
-    names = queues.split(",") if isinstance(queues, str) else queues
-    if not names or any("," in name for name in names):
+def queue_names(queues: str | Sequence[str]) -> list[str]:
+    names = queues.split(",") if isinstance(queues, str) else list(queues)
+    if not names or any(isinstance(name, str) and "," in name for name in names):
         raise ValueError("name at least one queue, and none with a comma")
+    return names
+
+
+def queue_list(names: Sequence[str]) -> str:
     return ",".join(segment(name, "queue name") for name in names)
+
+
+def identifier(value: object, what: str) -> str | None:
+    """A unique key or a call's id. Values that differ must not become the same text."""
+    if isinstance(value, bool):
+        raise TypeError(f"{what} is a key, such as an order's number, not {value}")
+    return None if value is None else str(value) or None
+
+
+def check_label(label: str | None) -> str | None:
+    if isinstance(label, bool | bytes | list | tuple | set | dict):
+        raise TypeError(f"a label must be one str, not {type(label).__name__}")
+    return label
 
 
 def _fits_header(value: str) -> bool:

@@ -5,10 +5,9 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-import httpx
-
 from ._errors import Error, Unavailable, error
-from ._io import CONNECT_TIMEOUT, IO, Broken, Socket
+from ._http import Pool
+from ._io import IO, Broken, Socket
 from ._requests import Request, Response
 from ._retry import Retry
 from ._settings import Settings
@@ -35,6 +34,7 @@ class Session:
     def __init__(self, settings: Settings, io: IO) -> None:
         self.settings = settings
         self.io = io
+        self.http = Pool(settings, io)
         # The address that last worked. Threads may race for it, at the cost of one more attempt.
         self._preferred = 0
 
@@ -114,18 +114,7 @@ class Session:
     async def _exchange(
         self, address: str, request: Request, wait: float | None, read_timeout: float | None
     ) -> Response:
-        timeout = self.settings.timeout
-        connect = min(CONNECT_TIMEOUT, timeout, read_timeout or timeout)
-        timeouts = httpx.Timeout(timeout, connect=connect, read=read_timeout)
-        headers = request.headers(self.settings)
-        outgoing = httpx.Request(
-            request.method,
-            address + request.target(wait),
-            headers=[(name.encode(), value.encode()) for name, value in headers.items()],
-            content=request.content(),
-            extensions={"timeout": timeouts.as_dict()},
-        )
-        response = await self.io.send(address, outgoing)
+        response = await self.http.exchange(address, request, wait, read_timeout)
         if response.status >= 500 and isinstance(failure := response.error(), Unavailable):
             raise failure
         return response

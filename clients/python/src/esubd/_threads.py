@@ -1,46 +1,57 @@
-"""Threads for a worker's jobs."""
+"""Threads for a worker's jobs and requests."""
 
-import concurrent.futures
+import math
 import threading
 from collections.abc import Callable
 from queue import SimpleQueue
 
-Future = concurrent.futures.Future[object]
+from . import _fork
 
 
 class ThreadPool:
-    """Grows by a thread whenever none is idle.
+    """Grows by a thread whenever none is idle, up to `limit`.
 
     Unlike an executor's, these threads do not keep an interrupted program from exiting.
     """
 
-    def __init__(self) -> None:
-        self._inbox: SimpleQueue[tuple[Callable[[], object], Future] | None] = SimpleQueue()
-        self._idle = threading.Semaphore(0)
+    def __init__(self, limit: float = math.inf) -> None:
+        self._inbox: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
+        self._lock = threading.Lock()
+        self._limit, self._threads = limit, 0
+        #: Threads less tasks.
+        self._idle = 0
+        _fork.watch(self)
 
-    def submit(self, function: Callable[[], object]) -> Future:
-        future = Future()
-        future.set_running_or_notify_cancel()
-        if not self._idle.acquire(blocking=False):
-            threading.Thread(target=self._serve, name="esubd-worker", daemon=True).start()
-        self._inbox.put((function, future))
-        return future
+    def forked(self) -> None:
+        """A thread that forked and comes back here ends, and leaves the parent's tasks alone."""
+        self._inbox, self._lock = SimpleQueue(), threading.Lock()
+        self.dismiss()
+
+    def submit(self, task: Callable[[], object]) -> None:
+        with self._lock:
+            if self._idle <= 0 and self._threads < self._limit:
+                self._grow()
+            self._idle -= 1
+        self._inbox.put(task)
 
     def dismiss(self) -> None:
         self._inbox.put(None)
 
+    def _grow(self) -> None:
+        try:
+            threading.Thread(target=self._serve, name="esubd-worker", daemon=True).start()
+        except RuntimeError:
+            # The system has no more, or the program is ending. The task waits for its turn.
+            if not self._threads:
+                raise
+        else:
+            self._idle, self._threads = self._idle + 1, self._threads + 1
+
     def _serve(self) -> None:
-        while item := self._inbox.get():
-            self._run(*item)
+        while task := self._inbox.get():
+            task()
+            del task
+            with self._lock:
+                self._idle += 1
         # Passed on, for the next thread.
         self.dismiss()
-
-    def _run(self, function: Callable[[], object], future: Future) -> None:
-        try:
-            result = function()
-        except BaseException as failure:
-            self._idle.release()
-            future.set_exception(failure)
-        else:
-            self._idle.release()
-            future.set_result(result)

@@ -1,25 +1,38 @@
-"""Running a function for each job of a queue."""
+"""Running a function for each job of a queue.
 
+In both clients a worker talks to the server from threads of its own, so that a handler which
+blocks the event loop costs no job its lease.
+"""
+
+import functools
 import math
 import os
 import socket
+import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from typing import Protocol, cast
+from typing import Protocol
 
-from ._commands import settle_request, take_request, taken
-from ._errors import Error, LeaseLost, Unavailable
-from ._io import Task
-from ._models import Body, Job
-from ._requests import Request, check_body
+from . import _fork, _settlement
+from ._blocking_io import BlockingIO, finish
+from ._commands import meant_queues, take_request, taken
+from ._crew import Crew
+from ._errors import Error, LeaseLost
+from ._http import ClientClosed
+from ._leases import Leases
+from ._ledger import Held, Ledger
+from ._models import Job
 from ._session import TICK, Session, Stopped, log
-from ._signals import stop_signals
+from ._settlement import GIVEN_BACK, Settlement
+from ._signals import before_exit, stop_signals
 
 #: A take is never broken off, which could strand a job, so this is how long a stop can take.
 TAKE_WAIT = 1.0
 LARGEST_BATCH = 1000
-LONGEST_REASON = 4096
+#: Seconds that an interrupted worker waits for the server to have its jobs back.
+FAREWELL = 2.0
 
 
 class Flag(Protocol):
@@ -27,8 +40,7 @@ class Flag(Protocol):
 
 
 @dataclass
-class Worker:
-    session: Session
+class Plan:
     queues: str | Sequence[str]
     handler: Callable[[Job], object]
     concurrency: int
@@ -43,107 +55,153 @@ class Worker:
         if not (self.concurrency >= 1 and self.lease > 0 and 0 <= self.retry_delay < math.inf):
             raise ValueError("concurrency and lease must be positive, and retry_delay not negative")
         self.name = self.name or f"{socket.gethostname()}-{os.getpid()}"
-        self._crew = self.session.io.crew()
-        self._running: set[Task] = set()
-        self._is_abandoned = False
 
-    async def run(self, stop: Flag | None) -> None:
-        with stop_signals() if stop is None else nullcontext(stop.is_set) as stopped:
+
+async def work(
+    session: Session,
+    plan: Plan,
+    hire: Callable[[Callable[[Job], object], int], Crew],
+    stop: Flag | None,
+) -> None:
+    session.http.check_open()
+    crew = hire(plan.handler, plan.concurrency)
+    with stop_signals() if stop is None else nullcontext(stop.is_set) as stopped:
+        worker = Worker(session, plan, crew, lambda: stopped() or session.http.is_closed)
+        with before_exit(worker.leave):
             try:
-                try:
-                    with suppress(Stopped):
-                        await self._take_until(stopped)
-                except Error:
-                    await self._finish()
-                    raise
-                await self._finish()
+                worker.start()
+                while worker.is_active:
+                    await session.io.sleep(TICK / 2)
+            except GeneratorExit:
+                raise
+            except BaseException:
+                worker.interrupt()
+                await crew.wind_up()
+                worker.give_back()
+                give_up = session.io.now() + FAREWELL
+                while worker.is_active and session.io.now() < give_up:
+                    await session.io.sleep(TICK / 10)
+                raise
             finally:
-                self._is_abandoned = True
-                await self._crew.dismiss()
+                worker.close()
+    if worker.failure:
+        raise worker.failure
 
-    async def _take_until(self, stopped: Callable[[], bool]) -> None:
+
+class Worker:
+    def __init__(self, owner: Session, plan: Plan, crew: Crew, stopped: Callable[[], bool]) -> None:
+        self._session = Session(owner.settings, BlockingIO(owner.settings))
+        self._plan, self._crew = plan, crew
+        self._is_asked_to_stop = stopped
+        self._leases = Leases(self._session, plan.lease, plan.retry_delay)
+        self._ledger = Ledger(plan.concurrency, plan.lease, self._deliver, crew.interrupt)
+        self._has_room = threading.Event()
+        self._is_interrupted = self._is_leaving = self._is_inherited = self._is_closed = False
+        self.is_active = False
+        self.failure: Exception | None = None
+        _fork.watch(self)
+
+    def forked(self) -> None:
+        """The jobs are the parent's, so a child neither settles them nor gives them back."""
+        self._is_inherited, self.is_active = True, False
+
+    def start(self) -> None:
+        self.is_active = True
+        for routine in self._feed, self._keep:
+            threading.Thread(target=routine, name="esubd-worker", daemon=True).start()
+
+    def interrupt(self) -> None:
+        self._is_interrupted = True
+        if not self._is_inherited:
+            self._ledger.interrupt_all()
+
+    def give_back(self) -> None:
+        if not self._is_inherited:
+            self._ledger.give_all_back()
+
+    def leave(self) -> None:
+        """For the program's end. A signal may have stopped this thread inside the ledger's lock."""
+        self._is_interrupted = self._is_leaving = True
+        give_up = time.monotonic() + FAREWELL
+        while self.is_active and time.monotonic() < give_up:
+            time.sleep(TICK / 10)
+
+    def close(self) -> None:
+        self.interrupt()
+        self._is_closed = True
+        self._crew.dismiss()
+        self._leases.close()
+        self._session.http.close()
+
+    def _stopped(self) -> bool:
+        return self._is_interrupted or self._is_asked_to_stop()
+
+    def _feed(self) -> None:
+        try:
+            with suppress(Stopped, ClientClosed):
+                finish(self._take_until_stopped())
+        except Exception as failure:
+            self.failure = failure
+        while not (self._ledger.is_empty() or self._is_closed):
+            self._await_room()
+        self.is_active = False
+
+    async def _take_until_stopped(self) -> None:
+        plan, session = self._plan, self._session
+        queues = await meant_queues(session, plan.queues)
         # A server that was never there is an error; one that goes away is waited for.
         patience = None
-        while not stopped():
-            free = min(self.concurrency - self._reap(), LARGEST_BATCH)
-            if free == 0:
-                await self._crew.wait(self._running, TICK)
+        while not self._stopped():
+            if (room := min(self._ledger.room(), LARGEST_BATCH)) <= 0:
+                self._await_room()
                 continue
-            request = take_request(self.queues, free, self.lease, self.label, self.name)
+            request = take_request(queues, room, plan.lease, plan.label, plan.name)
             wait = 0.0 if patience is None else TAKE_WAIT
-            for job in taken(await self.session.persist(request, wait, patience, stopped)):
-                self._running.add(self._crew.spawn(self._attend(job)))
+            jobs = taken(await session.persist(request, wait, patience, self._stopped))
+            self._crew.start(self._ledger.accept(jobs, session.io.now()), self._report)
             patience = math.inf
 
-    async def _finish(self) -> None:
-        while self._reap():
-            await self._crew.wait(self._running, TICK)
+    def _await_room(self) -> None:
+        self._has_room.wait(TICK)
+        self._has_room.clear()
 
-    def _reap(self) -> int:
-        """How many jobs are still running."""
-        for task in [task for task in self._running if task.done()]:
-            self._running.remove(task)
-            task.result()
-        return len(self._running)
+    def _report(self, job: Job, result: object, failure: BaseException | None) -> None:
+        if self._is_inherited:
+            return
+        settlement = GIVEN_BACK
+        # What a handler makes of being cancelled is neither its job's result nor its fault.
+        if not job.cancelled:
+            try:
+                if failure is None:
+                    settlement = _settlement.succeeded(job, result)
+            except Exception as unfit:
+                failure = unfit
+            if failure is not None:
+                settlement = _settlement.failed(job, failure, self._plan.retry_delay)
+        self._ledger.finish(job, settlement)
 
-    async def _attend(self, job: Job) -> None:
-        handling = self._crew.invoke(self.handler, job)
-        is_held = True
-        while True:
-            await self._crew.wait([handling], self.lease / 3)
-            if self._is_abandoned:
-                return
-            if handling.done():
-                break
-            is_held = is_held and await self._extend(job)
-        try:
-            await self._settle(job, handling)
-        except Error as failure:
-            log.warning("job %s of %r may run again: %s", job.id, job.queue, failure)
+    def _deliver(self, held: Held, settlement: Settlement) -> None:
+        def forget() -> None:
+            self._ledger.forget(held)
+            self._has_room.set()
 
-    async def _extend(self, job: Job) -> bool:
-        """Whether the lease may still be ours."""
-        request = settle_request(job, "extend", {"lease": self.lease})
-        # Short, so that a frozen node leaves time to try another.
-        timeout = min(max(self.lease / 3, 1), self.session.settings.timeout)
-        try:
-            (await self.session.send(request, patience=self.lease, timeout=timeout)).check()
-        except Error as failure:
+        self._leases.settle(held.job, settlement, forget)
+
+    def _keep(self) -> None:
+        while self.is_active:
+            time.sleep(min(TICK, self._plan.lease / 10))
+            if self._is_leaving:
+                self.interrupt()
+                self.give_back()
+            now = time.monotonic()
+            for held in self._ledger.due(now):
+                self._leases.extend(held.job, functools.partial(self._extended, held, now))
+
+    def _extended(self, held: Held, asked_at: float, failure: Error | None) -> None:
+        if failure and not held.settlement:
+            job = held.job
             log.warning(
                 "the lease of job %s of %r was not extended: %s", job.id, job.queue, failure
             )
-            return not isinstance(failure, LeaseLost)
-        return True
-
-    async def _settle(self, job: Job, handling: Task) -> None:
-        try:
-            reply = _reply(handling.result())
-        # Also a handler's sys.exit or cancellation, which must fail its job and no other.
-        except BaseException as failure:
-            log.error("job %s of %r failed", job.id, job.queue, exc_info=failure)
-            return await self._nack(job, f"{type(failure).__name__}: {failure}")
-        try:
-            await self._deliver(settle_request(job, "ack", {}, reply))
-        except (LeaseLost, Unavailable):
-            raise
-        except Error as failure:
-            log.error("the reply to job %s of %r was refused: %s", job.id, job.queue, failure)
-            await self._nack(job, f"The reply was refused: {failure.detail}")
-
-    async def _nack(self, job: Job, reason: str) -> None:
-        body = reason[:LONGEST_REASON].encode(errors="replace")
-        await self._deliver(settle_request(job, "nack", {"delay": self.retry_delay}, body))
-
-    async def _deliver(self, request: Request) -> None:
-        # Leases outlive a restart of the server, so it is worth trying for as long as one lasts.
-        (await self.session.send(request, patience=self.lease)).check()
-
-
-def _reply(result: object) -> Body:
-    if result is None:
-        return b""
-    check_body(result)
-    if isinstance(result, str):
-        # Text that cannot be sent is the handler's failure.
-        result.encode()
-    return cast(Body, result)
+        if not isinstance(failure, LeaseLost):
+            self._ledger.extended(held, asked_at)

@@ -1,0 +1,74 @@
+"""Extending and settling a worker's jobs by HTTP, in threads that no handler can hold up."""
+
+from collections.abc import Callable
+
+from . import _settlement
+from ._blocking_io import finish
+from ._commands import settle_request
+from ._errors import Error, LeaseLost, Unavailable
+from ._http import ClientClosed
+from ._models import Job
+from ._session import Session, log
+from ._settlement import Settlement
+from ._threads import ThreadPool
+
+#: Requests at once, of each kind.
+THREADS = 32
+
+
+class Leases:
+    def __init__(self, session: Session, lease: float, retry_delay: float) -> None:
+        self._session, self._lease, self._retry_delay = session, lease, retry_delay
+        # Apart, so that a run of settlements starves no lease.
+        self._extending, self._settling = ThreadPool(THREADS), ThreadPool(THREADS)
+        # Jobs are given back at the program's end, when Python may start no more threads.
+        self._settling.submit(lambda: None)
+
+    def extend(self, job: Job, then: Callable[[Error | None], None]) -> None:
+        self._extending.submit(lambda: then(self._extend(job)))
+
+    def settle(self, job: Job, settlement: Settlement, then: Callable[[], None]) -> None:
+        # Leases outlive a restart of the server, so it is worth trying for as long as one lasts.
+        give_up = self._session.io.now() + self._lease
+
+        def settle() -> None:
+            try:
+                self._settle(job, settlement, give_up)
+            except ClientClosed:
+                pass
+            except Error as failure:
+                if not (job.cancelled and isinstance(failure, LeaseLost)):
+                    log.warning("job %s of %r may run again: %s", job.id, job.queue, failure)
+            finally:
+                then()
+
+        self._settling.submit(settle)
+
+    def close(self) -> None:
+        self._extending.dismiss()
+        self._settling.dismiss()
+
+    def _extend(self, job: Job) -> Error | None:
+        request = settle_request(job, "extend", {"lease": self._lease})
+        # Short, so that a frozen node leaves time to try another.
+        timeout = min(max(self._lease / 3, 1), self._session.settings.timeout)
+        try:
+            finish(self._session.send(request, patience=self._lease, timeout=timeout)).check()
+        except ClientClosed:
+            pass
+        except Error as failure:
+            return failure
+        return None
+
+    def _settle(self, job: Job, settlement: Settlement, give_up: float) -> None:
+        patience = max(0.0, give_up - self._session.io.now())
+        try:
+            finish(self._session.send(settlement.request(job), patience=patience)).check()
+        except (LeaseLost, Unavailable):
+            raise
+        except Error as failure:
+            if settlement.action == "ack":
+                instead = _settlement.refused(job, failure.detail, self._retry_delay)
+            elif failure.status != 400 or (instead := settlement.plain()) == settlement:
+                raise
+            self._settle(job, instead, give_up)
