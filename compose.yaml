@@ -12,7 +12,10 @@ x-node: &node
 services:
   redis:
     image: redis:7-alpine
-    command: [redis-server, --appendonly, "yes", --appendfsync, always, --aof-load-truncated, "no"]
+    # maxmemory is a cluster's ESUB_DATA_MAX_BYTES: at it pushes are refused, while acks go on.
+    command: >-
+      redis-server --appendonly yes --appendfsync always --aof-load-truncated no
+      --maxmemory 1gb --maxmemory-policy noeviction
     volumes: [redis:/data]
     healthcheck:
       test: [CMD, redis-cli, ping]

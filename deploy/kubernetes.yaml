@@ -55,6 +55,9 @@ spec:
                   fieldPath: status.podIP
             - name: ESUB_DATA
               value: /data/esubd.db
+            # Well below the volume's size: a full volume stops acks too.
+            - name: ESUB_DATA_MAX_BYTES
+              value: 8GiB
             - name: ESUB_LOG_FORMAT
               value: json
             - name: ESUB_STATSD

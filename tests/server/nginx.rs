@@ -145,3 +145,12 @@ async fn esubd_knows_the_address_that_clients_use() {
     assert_eq!(proxy.send(&format!("POST {path}"), "", b"answer").await.status, 200);
     assert_eq!(call.answer().await.said(), (200, "answer"));
 }
+
+#[tokio::test]
+async fn attributes_of_any_name_pass() {
+    let proxy = Proxy::start(&[]).await;
+    proxy.send("POST /queues/q/jobs", "Esub-Attr-event_type: a\r\nEsub-Attr-b.c: d\r\n", b"").await;
+    let taken = proxy.send("POST /queues/q/take", "", b"").await;
+    let attributes = ["esub-attr-event_type", "esub-attr-b.c"].map(|name| taken.header(name));
+    assert_eq!(attributes, [Some("a"), Some("d")]);
+}
