@@ -4,6 +4,7 @@ pub mod allowed_hosts;
 pub mod budget;
 pub mod payload;
 pub mod queue_name;
+pub mod text;
 pub mod tls;
 pub mod token;
 pub mod units;

@@ -12,6 +12,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use sha2::{Digest, Sha256};
 use tokio_rustls::TlsAcceptor;
 
+use super::text;
+
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
@@ -19,7 +21,7 @@ pub fn provider() -> Arc<CryptoProvider> {
 
 pub fn acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor, String> {
     let chain = chain(cert)?;
-    let key = PrivateKeyDer::from_pem_file(key)
+    let key = private_key(key)
         .map_err(|error| format!("ESUB_TLS_KEY: no PEM private key in {key:?}: {error}"))?;
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
@@ -41,8 +43,25 @@ pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
 }
 
 fn chain(cert: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    CertificateDer::pem_file_iter(cert)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-        .and_then(|chain| if chain.is_empty() { Err(Error::NoItemsFound) } else { Ok(chain) })
+    certificates(cert)
         .map_err(|error| format!("ESUB_TLS_CERT: no PEM certificate in {cert:?}: {error}"))
+}
+
+/// At least one.
+pub fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let found: Vec<_> =
+        CertificateDer::pem_slice_iter(&read_pem(file)?).collect::<Result<_, _>>()?;
+    if found.is_empty() { Err(Error::NoItemsFound) } else { Ok(found) }
+}
+
+pub fn private_key(file: &Path) -> Result<PrivateKeyDer<'static>, Error> {
+    PrivateKeyDer::from_pem_slice(&read_pem(file)?)
+}
+
+/// The parser would silently pass over a section that follows a byte-order mark.
+fn read_pem(file: &Path) -> Result<Vec<u8>, Error> {
+    let bytes = std::fs::read(file).map_err(Error::Io)?;
+    let text = text::decode(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes));
+    let lines = text.split(['\r', '\n', '\u{feff}']).map(str::trim).filter(|line| !line.is_empty());
+    Ok(lines.flat_map(|line| [line, "\n"]).collect::<String>().into_bytes())
 }

@@ -106,14 +106,14 @@ impl Body {
     }
 }
 
-/// The outcome of reading up to a byte more than [`MAX_BODY`].
+/// The outcome of reading a body, which may have grown past [`MAX_BODY`].
 pub fn check_input(read: io::Result<usize>) -> Result<usize, Failure> {
-    let refuse = |cause: &dyn Display| {
-        Err(Failure::new(Exit::Failed, format!("cannot read standard input: {cause}")))
-    };
-    match read {
-        Ok(length) if length > MAX_BODY => refuse(&format!("a body is over {MAX_BODY} bytes")),
-        Ok(length) => Ok(length),
-        Err(error) => refuse(&error),
+    match read.map_err(bad_input)? {
+        length if length > MAX_BODY => Err(bad_input(format!("a body is over {MAX_BODY} bytes"))),
+        length => Ok(length),
     }
+}
+
+pub fn bad_input(cause: impl Display) -> Failure {
+    Failure::new(Exit::Failed, format!("cannot read standard input: {cause}"))
 }

@@ -9,20 +9,19 @@ use clap::builder::NonEmptyStringValueParser;
 use http::{HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::console::{Body, check_input, print, with_body};
+use super::console::{Body, print, with_body};
 use super::failure::{Exit, Failure};
+use super::lines::Lines;
 use super::session::{KeyToken, Session, time_until};
 use crate::base::units;
-use crate::cli::client::{MAX_BODY, Request, segment};
+use crate::cli::client::{Request, segment};
 
 /// Below the usual limits of proxies, and short enough to notice a frozen server.
 const LONGEST_POLL: Duration = Duration::from_secs(50);
 const MAX_BATCH: usize = 1000;
-const LINE_BUFFER: usize = 256 * 1024;
 const ATTRIBUTE_PREFIX: &str = "esub-attr-";
 
 #[derive(Debug, Args)]
@@ -94,9 +93,12 @@ pub struct Push {
     /// Add nothing while a job with this key is in the queue
     #[arg(long, value_name = "KEY", value_parser = NonEmptyStringValueParser::new())]
     unique: Option<String>,
-    /// Push a job for each line of standard input that is not empty
+    /// Push a job for each line of standard input that is not blank
     #[arg(long, conflicts_with_all = ["data", "unique"])]
     lines: bool,
+    /// Drop the spaces and tabs around each line
+    #[arg(long, requires = "lines")]
+    trim: bool,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -125,16 +127,13 @@ impl Push {
             jobs: Vec<Pushed>,
         }
         let path = format!("/queues/{}/batch/push", segment(&self.job.queue));
-        let mut input = BufReader::with_capacity(LINE_BUFFER, tokio::io::stdin());
-        let (fields, mut jobs, mut line) = (self.job.fields(), Vec::new(), Vec::new());
-        loop {
-            line.clear();
-            let mut bounded = (&mut input).take(MAX_BODY as u64 + 1);
-            let is_over = check_input(bounded.read_until(b'\n', &mut line).await)? == 0;
-            let body = line.strip_suffix(b"\n").unwrap_or(&line);
-            jobs.extend((!body.is_empty()).then(|| with_body(fields.clone(), body)));
-            if jobs.len() == MAX_BATCH || !(jobs.is_empty() || input.buffer().contains(&b'\n')) {
-                let batch = json!({ "jobs": std::mem::take(&mut jobs) }).to_string();
+        let (fields, mut input) = (self.job.fields(), Lines::new(tokio::io::stdin(), self.trim));
+        while let Some(arrived) = input.next().await? {
+            arrived.doubts.iter().for_each(|doubt| session.console.warn(doubt));
+            for lines in arrived.lines.chunks(MAX_BATCH) {
+                let jobs: Vec<_> =
+                    lines.iter().map(|line| with_body(fields.clone(), line)).collect();
+                let batch = json!({ "jobs": jobs }).to_string();
                 let response = session.client.send(&Request::post(path.clone(), batch)).await?;
                 match print(listing(session, &response.json::<Batch>()?.jobs)).await {
                     // Stopping here would report success with jobs left out.
@@ -142,10 +141,8 @@ impl Push {
                     printed => printed?,
                 }
             }
-            if is_over {
-                return Ok(());
-            }
         }
+        Ok(())
     }
 }
 

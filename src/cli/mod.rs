@@ -6,6 +6,7 @@ mod console;
 mod environment;
 mod failure;
 mod jobs;
+mod lines;
 mod logs;
 mod migrate;
 mod psub;

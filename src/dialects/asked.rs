@@ -9,6 +9,7 @@ use percent_encoding::percent_decode_str;
 use super::site::Request;
 use crate::app::App;
 use crate::base::payload::Payload;
+use crate::base::text;
 use crate::store::{BadQueueName, QueueName};
 use crate::web::{Problem, Query, body};
 
@@ -42,16 +43,7 @@ impl Asked {
     /// The body as the text of a JSON document, without the byte-order mark that Windows tools
     /// add, and decoded if that mark says UTF-16.
     pub fn text(&self) -> Result<Cow<'_, str>, Problem> {
-        let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-            let (pairs, odd) = bytes.as_chunks();
-            let text = char::decode_utf16(pairs.iter().copied().map(unit));
-            text.collect::<Result<String, _>>().ok().filter(|_| odd.is_empty()).map(Cow::Owned)
-        };
-        let text = match &self.body[..] {
-            [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-            [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-            [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(Cow::Borrowed),
-        };
+        let text = text::decode(&self.body);
         text.ok_or_else(|| Problem::bad_request("invalid_json", "the body is not UTF-8"))
     }
 }

@@ -11,8 +11,6 @@ use http_body_util::Full;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{Client, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::base::tls;
@@ -66,11 +64,10 @@ pub fn pool(servers: &[Address], ca_file: Option<&Path>) -> Result<Pool, String>
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     }
     if let Some(file) = ca_file {
-        let found = CertificateDer::pem_file_iter(file)
-            .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-            .map_err(|error| format!("cannot read the CA file {file:?}: {error}"))?;
+        let found = tls::certificates(file)
+            .map_err(|error| format!("no PEM certificate in the CA file {file:?}: {error}"))?;
         if roots.add_parsable_certificates(found).0 == 0 {
-            return Err(format!("no PEM certificate in the CA file {file:?}"));
+            return Err(format!("no usable certificate in the CA file {file:?}"));
         }
     }
     let tls = ClientConfig::builder_with_provider(tls::provider())

@@ -106,6 +106,24 @@ async fn tls_needs_a_certificate_that_is_trusted() {
 }
 
 #[tokio::test]
+async fn pem_files_are_read_as_windows_saves_them() {
+    let certificate = Certificate::new();
+    let windows =
+        |path| format!("\u{feff}{}", std::fs::read_to_string(path).unwrap()).replace('\n', "\r\n");
+    let key = windows(&certificate.key_path)
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect::<Vec<_>>();
+    std::fs::write(&certificate.key_path, key).unwrap();
+    std::fs::write(&certificate.cert_path, windows(&certificate.cert_path)).unwrap();
+    let server = Server::with(&certificate.settings()).await;
+    let url = format!("https://{}", server.address);
+    let ended =
+        run(&server, &["push", "q", "x", "-s", &url, "--ca-file", &certificate.cert_path]).await;
+    assert_eq!(ended.said(), (0, "1\n", ""));
+}
+
+#[tokio::test]
 async fn bash_completes_commands_and_flags() {
     let server = Server::start().await;
     let script = run(&server, &["completions", "bash"]).await.said().1.to_owned();

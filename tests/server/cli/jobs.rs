@@ -86,3 +86,24 @@ async fn queues_are_listed_past_the_first_page() {
     listing.close_stdout();
     assert_eq!(listing.end().await.said(), (0, "", ""));
 }
+
+#[tokio::test]
+async fn lines_from_windows_are_the_same_jobs_and_a_doubtful_one_is_named() {
+    let server = Server::start().await;
+    let file = "\u{feff}a.jpg\r\n\r\nb.jpg\r\n";
+    let utf16: Vec<_> = file.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (flags, input, last, warning) in [
+        (&[][..], file.as_bytes(), "b.jpg", ""),
+        (&[], &utf16, "b.jpg", ""),
+        (&[], b"a.jpg\nb.jpg \n", "b.jpg ", "warning: line 2 ends in a space"),
+        (&["--trim"], b"\ta.jpg\nb.jpg \n", "b.jpg", ""),
+    ] {
+        let ended =
+            run_with_input(&server, &[&["push", "q", "--lines"], flags].concat(), input).await;
+        assert_eq!((ended.code, ended.stderr.split(',').next()), (0, Some(warning)));
+        let taken = server.post("/queues/q/batch/take", "").await.json();
+        let bodies: Vec<_> =
+            taken["jobs"].as_array().unwrap().iter().map(|job| &job["body"]).collect();
+        assert_eq!(bodies, ["a.jpg", last]);
+    }
+}
