@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::fmt::Display;
+use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -140,12 +141,12 @@ impl Outage {
     }
 }
 
-/// Requests to stop. Once this is made, SIGINT and SIGTERM no longer end the process themselves.
+/// Requests to stop. Once this is made, SIGINT, SIGTERM and SIGHUP no longer end the process.
 #[derive(Clone, Default)]
 pub struct Stop {
     /// The first signal: finish what is in hand.
     pub soon: CancellationToken,
-    /// The second.
+    /// The second. SIGHUP is never that, since a terminal that closes sends it twice.
     pub now: CancellationToken,
 }
 
@@ -154,16 +155,32 @@ impl Stop {
         let failed = |error| Failure::new(Exit::Failed, format!("cannot handle signals: {error}"));
         let mut interrupt = signal(SignalKind::interrupt()).map_err(failed)?;
         let mut terminate = signal(SignalKind::terminate()).map_err(failed)?;
+        let hangup = (!ignores_hangups()).then(|| signal(SignalKind::hangup()));
+        let mut hangup = hangup.transpose().map_err(failed)?;
         let stop = Self::default();
-        let stages = [stop.soon.clone(), stop.now.clone()];
+        let Self { soon, now } = stop.clone();
         tokio::spawn(async move {
-            for stage in stages {
+            loop {
+                let next = || if soon.is_cancelled() { &now } else { &soon };
                 tokio::select! {
-                    _ = interrupt.recv() => stage.cancel(),
-                    _ = terminate.recv() => stage.cancel(),
+                    // systemd can send SIGHUP right behind SIGTERM.
+                    biased;
+                    Some(()) = interrupt.recv() => next().cancel(),
+                    Some(()) = terminate.recv() => next().cancel(),
+                    Some(()) = async { hangup.as_mut()?.recv().await } => soon.cancel(),
+                    else => return,
                 }
             }
         });
         Ok(stop)
     }
+}
+
+/// Whether we run under `nohup`, which a handler would undo. Only Linux tells safe code; elsewhere
+/// the sign is that `nohup` takes the terminal away.
+fn ignores_hangups() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let mask = mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok());
+    mask.map_or_else(|| !std::io::stderr().is_terminal(), |mask| mask & 1 != 0)
 }

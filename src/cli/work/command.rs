@@ -14,7 +14,7 @@ use tokio::process::{Child, Command};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Job, Work};
+use super::{Guard, Job, Work};
 use crate::cli::console::{Console, print};
 use crate::cli::failure::{Exit, Failure};
 
@@ -55,12 +55,19 @@ pub fn check(command: &[OsString]) -> Result<(), String> {
     is_found.then_some(()).ok_or_else(|| format!("{program:?} is not a program that can be run"))
 }
 
-pub async fn run(work: &Work, job: &Job, console: Console, abort: &CancellationToken) -> Run {
+pub async fn run(
+    work: &Work,
+    job: &Job,
+    console: Console,
+    guard: &Guard,
+    abort: &CancellationToken,
+) -> Run {
     let mut child = match spawn(&work.command, job) {
         Ok(child) => child,
         Err(error) => return not_started(&error),
     };
     let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
+    let _watched = group.map(|group| guard.watch(group));
     let (stdin, stdout, stderr) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
     let (mut reply, mut errors, mut trouble) = (Vec::new(), Vec::new(), None);
 

@@ -4,6 +4,7 @@
 //! websocket's do not.
 
 mod command;
+mod guard;
 mod job;
 
 use std::ffi::OsString;
@@ -23,6 +24,7 @@ use super::session::{Session, Stop};
 use crate::base::units;
 use crate::cli::client::{self, Request, segment};
 use command::Ending;
+use guard::Guard;
 use job::Job;
 
 const POLL: Duration = Duration::from_secs(25);
@@ -71,14 +73,39 @@ fn media_type(text: &str) -> Result<String, &'static str> {
 impl Work {
     pub async fn run(self, session: &Session) -> Result<(), Failure> {
         command::check(&self.command).map_err(|cause| Failure::new(Exit::Usage, cause))?;
-        let worker = Worker { options: &self, session, stop: Stop::on_signals()? };
+        self.check_list(session).await?;
+        let guard = Guard::start().unwrap_or_else(|error| {
+            let risk = "commands will outlive this worker if it is killed";
+            session.console.warn(format!("cannot run /bin/sh, so {risk}: {error}"));
+            Guard::default()
+        });
+        let worker = Worker { options: &self, session, guard, stop: Stop::on_signals()? };
         worker.run().await
+    }
+
+    /// `high, low` names a queue whose name starts with a space, which is rarely what was meant.
+    async fn check_list(&self, session: &Session) -> Result<(), Failure> {
+        for name in self.queue.split(',').filter(|name| name.trim() != *name) {
+            let look = || Request::get(format!("/queues/{}", segment(name)));
+            let Err(error) = session.insist(None, look).await else { continue };
+            const ADVICE: &str = "a space is part of a name, so join names with bare commas";
+            if error.code() == Some("unknown_queue") {
+                return Err(Failure::new(
+                    Exit::Usage,
+                    format!("no queue is named {name:?}: {ADVICE}"),
+                ));
+            }
+            // Without the admin token, only the server can tell.
+            session.console.warn(format!("working on the queue {name:?}: {ADVICE}"));
+        }
+        Ok(())
     }
 }
 
 struct Worker<'a> {
     options: &'a Work,
     session: &'a Session,
+    guard: Guard,
     stop: Stop,
 }
 
@@ -139,7 +166,7 @@ impl Worker<'_> {
     async fn perform(&self, job: Job) -> Result<(), Failure> {
         let (console, started) = (self.session.console, Instant::now());
         let work = async {
-            let run = command::run(self.options, &job, console, &self.stop.now).await;
+            let run = command::run(self.options, &job, console, &self.guard, &self.stop.now).await;
             let settled = tokio::select! {
                 settled = self.settle(&job, run.ending) => settled,
                 () = self.given_up() => Err("the worker was stopped".to_owned()),

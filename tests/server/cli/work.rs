@@ -12,6 +12,10 @@ fn open_gate(server: &Server) {
     std::fs::write(server.folder.path().join("go"), "").unwrap();
 }
 
+fn is_running(pid: &str) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|it| !it.contains(") Z "))
+}
+
 async fn one_attempt() -> Server {
     let server = Server::start().await;
     server.send("PUT /queues/q", &[], r#"{"max_attempts": 1}"#).await;
@@ -132,15 +136,14 @@ async fn a_second_signal_ends_the_command_with_its_children_and_gives_the_job_ba
     let server = Server::start().await;
     server.post("/queues/q/jobs", "").await;
     let mut worker = work(&server, &[], "sleep 100 & echo $! >&2; wait");
-    let grandchild = format!("/proc/{}/stat", worker.error_line().await);
+    let grandchild = worker.error_line().await;
     worker.signal(Signal::INT);
     worker.error_line().await;
     worker.signal(Signal::INT);
     assert_eq!(worker.end().await.code, 0);
     let job = &server.get("/queues/q/jobs").await.json()["jobs"][0];
     assert_eq!(job["reason"], "the worker was stopped");
-    let is_running = || std::fs::read_to_string(&grandchild).is_ok_and(|it| !it.contains(") Z "));
-    eventually("the grandchild has ended", async || !is_running()).await;
+    eventually("the grandchild has ended", async || !is_running(&grandchild)).await;
 }
 
 #[tokio::test]
@@ -151,4 +154,65 @@ async fn a_closed_pipe_stops_a_worker_without_failing_its_job() {
     server.post("/queues/q/jobs", "").await;
     assert_eq!(worker.end().await.said(), (0, "", ""));
     assert_eq!(server.get("/queues/q").await.json()["totals"]["acked"], 1);
+}
+
+#[tokio::test]
+async fn a_space_in_the_list_is_refused_unless_a_queue_has_that_name() {
+    let server = Server::start().await;
+    let words = ["work", "high, low", "-n1", "--", "cat"];
+    run(&server, &words).await.assert_failed(2, r#"no queue is named " low""#);
+    assert_eq!(server.get("/queues").await.json()["queues"], serde_json::json!([]));
+    server.post("/queues/%20low/jobs", "meant").await;
+    assert_eq!(run(&server, &words).await.said(), (0, "meant", ""));
+}
+
+#[tokio::test]
+async fn a_hangup_is_a_graceful_stop_however_often_it_comes_and_none_under_nohup() {
+    let server = Server::start().await;
+    run_with_input(&server, &["push", "q", "--lines"], b"a\nb\nc").await;
+    let under = |setting| {
+        let mut env = Command::new("env");
+        env.args([
+            setting,
+            env!("CARGO_BIN_EXE_esubd"),
+            "work",
+            "q",
+            "-n2",
+            "--",
+            "sh",
+            "-c",
+            GATED,
+        ]);
+        env.env_clear().env("ESUB_SERVER", server.address.to_string());
+        Running::of(env.current_dir(server.folder.path()).kill_on_drop(true))
+    };
+    let mut worker = under("--default-signal=HUP");
+    worker.error_line().await;
+    let mut detached = under("--ignore-signal=HUP");
+    detached.error_line().await;
+    worker.signal(Signal::HUP);
+    assert!(worker.error_line().await.contains("finishing"));
+    worker.signal(Signal::HUP);
+    detached.signal(Signal::HUP);
+    open_gate(&server);
+    assert_eq!(worker.end().await.said(), (0, "a", ""));
+    assert_eq!(detached.end().await.said(), (0, "bc", "started\n"));
+}
+
+#[tokio::test]
+async fn commands_and_their_children_end_with_a_worker_that_is_killed() {
+    let server = Server::start().await;
+    // The first job leaves a daemon behind, which is no longer the worker's to end.
+    let script = r#"trap '' TERM; sleep 100 >&- 2>&- & echo $! >&2; [ "$(cat)" = daemon ] || wait"#;
+    let mut worker = work(&server, &["-c2"], script);
+    let mut children = Vec::new();
+    for body in ["daemon", "", ""] {
+        server.post("/queues/q/jobs", body).await;
+        children.push(worker.error_line().await);
+    }
+    worker.signal(Signal::KILL);
+    let daemon = children.remove(0);
+    eventually("the children have ended", async || !children.iter().any(|it| is_running(it))).await;
+    assert!(is_running(&daemon));
+    kill_process(Pid::from_raw(daemon.parse().unwrap()).unwrap(), Signal::KILL).unwrap();
 }
