@@ -85,10 +85,17 @@ fn lane_of(lane: Option<String>) -> Result<QueueName, Problem> {
     queue_name(lane.as_deref().filter(|lane| !lane.is_empty()).unwrap_or(MAIN))
 }
 
-/// A body that cannot be parsed means the main lane.
+/// A body that is not JSON means the main lane. One that names a lane in broken Unicode must not.
 fn take_of(asked: Asked) -> Result<Take, Problem> {
-    let text = asked.text().unwrap_or_default();
-    let lane = json::fields(&text, ["lane"]).map_or(Ok(None), |[lane]| lane.string())?;
+    let lane_in =
+        |text: &str| json::fields(text, ["lane"]).map_or(Ok(None), |[lane]| lane.string());
+    let lane = match asked.text() {
+        Ok(text) => lane_in(&text)?,
+        Err(problem) if lane_in(&String::from_utf8_lossy(&asked.body))?.is_some() => {
+            return Err(problem);
+        }
+        Err(_) => None,
+    };
     Ok(Take::new(vec![lane_of(lane)?], Hold::Remove))
 }
 

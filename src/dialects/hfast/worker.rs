@@ -153,8 +153,9 @@ impl<'a> Worker<'a> {
         let payload = self.app.budget.charge().attach(job.content.body.clone());
         job.forget_body();
         self.write(format!("JOB {} {}\r\n", job.seq, payload.len()).as_bytes()).await?;
-        self.write(&payload).await?;
+        // From here it is an attempt, since the payload may be what ends the worker.
         job.sent();
+        self.write(&payload).await?;
         let (now, lease) = (Instant::now(), self.app.config.dialects.hfast_lease);
         (self.held, self.deadline) = (Some(job), Some(now + lease));
         // A documented worker sends PONG only when asked, so it must be asked in good time.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{given, ok, worker_of};
+use super::{given, ok};
 use crate::app::App;
 use crate::dialects::asked::{Asked, queue_name};
 use crate::dialects::json;
@@ -70,7 +70,8 @@ pub async fn workers(app: &App, asked: &Asked) -> Answer {
             "failed": counted(totals.failed),
         }));
     }
-    let Some(id) = asked.parameter("worker_id")?.or(worker_of(app, asked)?) else {
+    // The header says who asks, not who is asked about: Net::Presque sends it always.
+    let Some(id) = asked.parameter("worker_id")? else {
         return ok(&registered(app, None).await?);
     };
     let worker = app.queues.store().worker(id.clone()).await?;

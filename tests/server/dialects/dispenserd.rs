@@ -179,3 +179,12 @@ pub async fn a_job_that_is_not_text_is_listed_in_base64_and_moved_aside() {
     assert_eq!(server.get("/receive_block").await.json()["message"], "text");
     assert_eq!(server.native.post("/queues/main.binary/take", "").await.body, NOT_TEXT);
 }
+
+#[tokio::test]
+async fn a_lane_in_another_code_page_is_not_the_main_lane() {
+    let server = start().await;
+    server.schedule(json!({"message": "m"})).await;
+    let answer = server.post("/receive_noblock", b"{\"lane\":\"caf\xe9\"}").await;
+    assert_eq!(answer.said(), (400, &*outcome("error", 1, "the body is not UTF-8")));
+    assert_eq!(server.post("/receive_noblock", NOT_TEXT).await.json()["message"], "m");
+}

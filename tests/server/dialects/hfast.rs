@@ -248,3 +248,13 @@ async fn workers_are_capped_and_their_jobs_outlive_the_process() {
     drop(worker);
     assert!(server.native.exit().await.success());
 }
+
+#[tokio::test]
+async fn a_job_that_a_worker_drops_half_way_has_had_an_attempt() {
+    let server = start(&[]).await;
+    server.native.post("/queues/test/jobs", vec![0; 32 << 20]).await;
+    let mut worker = server.worker("test").await;
+    assert!(worker.line().await.starts_with("JOB 1 "));
+    drop(worker);
+    server.native.until_queue("test", "/totals/failed", 1).await;
+}

@@ -164,6 +164,7 @@ pub async fn workers_are_registered_and_credited() {
         json!({"worker_id": "a", "started_at": null, "processed": "3", "failed": "1"})
     );
     assert_eq!(server.json_at("/w/").await, json!(["42", "a", "b", "c"]));
+    assert_eq!(server.send("GET /w/", &header, "").await.json(), json!(["42", "a", "b", "c"]));
     server.send("POST /w/q", &header, "").await;
     assert_eq!(server.json_at("/w/?worker_id=a").await["processed"], "0");
 
