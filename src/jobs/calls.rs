@@ -16,15 +16,16 @@ pub fn is_answer_key(key: &str) -> bool {
 pub struct Call {
     /// Made from the job's queue and the caller's id for the call.
     pub key: CallKey,
+    pub id: String,
     pub token: TokenDigest,
     pub job: NewJob,
 }
 
 impl Queues {
     /// Makes the call, or joins the one that has its key.
-    pub async fn begin_call(&self, Call { key, token, job }: Call) -> Result<CallState> {
+    pub async fn begin_call(&self, Call { key, id, token, job }: Call) -> Result<CallState> {
         let secret = Uuid::new_v4().simple().to_string();
-        self.store().call(NewCall { key, token, secret, job }).await
+        self.store().call(NewCall { key, id, token, secret, job }).await
     }
 
     /// Waits until the call that was last seen in `state` has an outcome, or until `deadline`.

@@ -25,7 +25,7 @@ impl Delivery {
 
     /// The job has been written to its taker.
     pub fn sent(&mut self) {
-        self.on_drop = (self.hold == Hold::Connection).then_some(Action::Abandon);
+        self.on_drop = (self.hold == Hold::Connection).then_some(Action::Abandon { counts: true });
     }
 
     /// Frees the body of a job that has been sent and is now only held.

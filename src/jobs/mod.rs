@@ -28,7 +28,7 @@ use crate::redis::Link;
 use crate::store::redis::RedisStore;
 use crate::store::sqlite::{OpenError, SqliteStore};
 use crate::store::{
-    Action, CHUNK, JobRef, NewJob, Pushed, QueueName, Result, Settle, Settled, Store, StoreError,
+    Action, JobRef, NewJob, Pushed, QueueName, Result, Settle, Settled, Store, StoreError,
     StoreOptions, Sweep,
 };
 
@@ -124,11 +124,10 @@ impl Queues {
     /// Applies `sweep` chunk by chunk, so that other work goes on in between. It ends even if
     /// jobs keep entering the state.
     pub async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<()> {
-        let remaining = self.store().sweep(queue.clone(), sweep).await?;
-        for _ in 0..remaining.div_ceil(CHUNK as u64) {
-            if self.store().sweep(queue.clone(), sweep).await? == 0 {
-                break;
-            }
+        let mut owed = self.store().sweep(queue.clone(), sweep).await?.left;
+        while owed > 0 {
+            let swept = self.store().sweep(queue.clone(), sweep).await?;
+            owed = owed.saturating_sub(swept.jobs.max(1)).min(swept.left);
         }
         Ok(())
     }

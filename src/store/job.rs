@@ -1,4 +1,4 @@
-//! Jobs, and the requests that move them from state to state.
+//! Jobs and their leases.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::time::after;
 use super::{CallKey, Millis, QueueName};
 
 /// Unique across all queues, rising within each, and never reused.
@@ -18,6 +19,9 @@ pub const DEFAULT_PRIORITY: u32 = 512;
 
 /// How long the id of a finished job is remembered, where that was asked for.
 pub const REMEMBER_FINISHED: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// How long the lease of a cancelled job is told from one that is merely stale.
+pub const REMEMBER_CANCELLED: Duration = Duration::from_secs(24 * 3600);
 
 /// Opaque bytes, with the media type that their sender gave them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,8 +45,14 @@ pub struct NewJob {
     /// Held until the job is removed or dead.
     pub unique: Option<String>,
     pub attributes: Attributes,
-    /// Remember the id after the job is acked or expires; see [`JobRef::Id`].
+    /// Remember the id after the job is acked or expires; see [`JobRef::Id`](super::JobRef::Id).
     pub remember: bool,
+    /// Replaces the queue's. Zero is unlimited.
+    pub max_attempts: Option<u32>,
+    /// Replaces the queue's. Zero is none.
+    pub timeout: Option<Duration>,
+    /// Spent before the job reached the store.
+    pub attempts: u32,
 }
 
 impl NewJob {
@@ -58,6 +68,9 @@ impl NewJob {
             unique: None,
             attributes: Attributes::new(),
             remember: false,
+            max_attempts: None,
+            timeout: None,
+            attempts: 0,
         }
     }
 }
@@ -108,11 +121,16 @@ pub struct Job {
     pub attributes: Attributes,
     /// Deliveries so far, the current one included.
     pub attempts: u32,
+    /// The job's own limit, or else its queue's. Zero is unlimited.
+    pub max_attempts: u32,
+    /// The longest that a delivery may last, however it is held or extended: the job's own
+    /// limit, or else its queue's. A delivery keeps the one with which it began.
+    pub timeout: Option<Duration>,
     /// Nacks that were marked as deferrals.
     pub deferrals: u32,
     pub created: Millis,
     pub expires: Option<Millis>,
-    /// When a delayed job becomes ready, or a timed lease ends.
+    /// When a delayed job becomes ready, or a lease ends or times out.
     pub due: Option<Millis>,
     /// Set by a take that leaves the job in the store.
     pub lease: Option<Lease>,
@@ -120,8 +138,60 @@ pub struct Job {
     pub worker: Option<String>,
     /// Why the last attempt failed.
     pub reason: Option<String>,
+    /// When the last attempt failed.
+    pub failed: Option<Millis>,
+    /// Set by a take, while the job's call can be answered.
     pub reply_to: Option<ReplyTo>,
+    /// The [`NewCall::id`](super::NewCall::id) of the job's call. Format 1 did not keep it.
+    pub call_id: Option<String>,
     pub(super) origin: Origin,
+}
+
+impl Job {
+    /// A job that no store holds. It knows no queue's settings, so only its own limits apply.
+    pub fn unstored(id: JobId, new: NewJob, now: Millis) -> Self {
+        let NewJob { max_attempts, timeout, remember, .. } = new;
+        Self {
+            id,
+            seq: 0,
+            queue: new.queue,
+            size: new.content.body.len() as u64,
+            content: new.content,
+            priority: new.priority,
+            label: new.label,
+            unique: new.unique,
+            attributes: new.attributes,
+            attempts: new.attempts,
+            max_attempts: max_attempts.unwrap_or(0),
+            timeout: timeout.filter(|timeout| !timeout.is_zero()),
+            deferrals: 0,
+            created: now,
+            expires: new.ttl.map(|ttl| after(now, ttl)),
+            due: None,
+            lease: None,
+            worker: None,
+            reason: None,
+            failed: None,
+            reply_to: None,
+            call_id: None,
+            origin: Origin { generation: 0, position: 0, remember, max_attempts, timeout },
+        }
+    }
+
+    /// Whether its last failure was a closed connection or a lease that ran out.
+    pub fn was_lost(&self) -> bool {
+        matches!(self.reason.as_deref(), Some(reason::CONNECTION_CLOSED | reason::LEASE_RAN_OUT))
+    }
+}
+
+/// The reasons that a store gives for a failure. They are stored, so they never change.
+pub mod reason {
+    pub const CONNECTION_CLOSED: &str = "the worker's connection closed";
+    pub const LEASE_RAN_OUT: &str = "the lease ran out";
+    pub const TIMED_OUT: &str = "the attempt timed out";
+    pub const NONE_GIVEN: &str = "the worker gave no reason";
+    pub const EXPIRED: &str = "the job expired";
+    pub const PURGED: &str = "the job was purged";
 }
 
 /// What a store needs in order to put a removed job back where it was.
@@ -130,6 +200,9 @@ pub(super) struct Origin {
     pub generation: i64,
     pub position: i64,
     pub remember: bool,
+    /// The job's own, as pushed.
+    pub max_attempts: Option<u32>,
+    pub timeout: Option<Duration>,
 }
 
 /// The key and token that answer a call through `/rep`.
@@ -146,6 +219,12 @@ pub struct Lease {
     pub(super) nonce: u64,
 }
 
+impl Lease {
+    pub fn new(job: JobId, nonce: u64) -> Self {
+        Self { job, nonce }
+    }
+}
+
 impl fmt::Display for Lease {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{:012x}", self.job, self.nonce)
@@ -160,148 +239,4 @@ impl FromStr for Lease {
         let nonce = u64::from_str_radix(nonce, 16).map_err(drop)?;
         Ok(Self { job: job.parse().map_err(drop)?, nonce })
     }
-}
-
-/// What a take does with the jobs that it hands out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hold {
-    /// A lease of this length, or of the queue's. It survives a restart.
-    Timed(Option<Duration>),
-    /// A lease with no deadline, which ends with the process that took it.
-    Connection,
-    /// Acks the job in the same step.
-    Remove,
-}
-
-#[derive(Clone, Debug)]
-pub struct Take {
-    pub queues: Vec<QueueName>,
-    pub hold: Hold,
-    pub max_jobs: usize,
-    /// No job is added once the bodies have reached this size.
-    pub max_bytes: usize,
-    /// Only jobs with this label. `None` takes any job.
-    pub label: Option<String>,
-    pub worker: Option<String>,
-    /// Where a job goes when its lease runs out. `Front` is the place that it had.
-    pub on_expiry: Place,
-    /// Whether a failure of this delivery can make the job dead.
-    pub limit_attempts: bool,
-    pub create_queues: bool,
-    pub ignore_pause: bool,
-}
-
-impl Take {
-    /// A take of one job.
-    pub fn new(queues: Vec<QueueName>, hold: Hold) -> Self {
-        Self {
-            queues,
-            hold,
-            max_jobs: 1,
-            max_bytes: 16 << 20,
-            label: None,
-            worker: None,
-            on_expiry: Place::Front,
-            limit_attempts: true,
-            create_queues: true,
-            ignore_pause: false,
-        }
-    }
-}
-
-#[derive(Debug, Default)]
-pub struct Taken {
-    pub jobs: Vec<Job>,
-    /// The store stopped at more overdue work than one step may do. Taking again gets further.
-    pub unfinished: bool,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum JobRef {
-    /// The job, if this is its current lease.
-    Lease(Lease),
-    /// The job in whatever state. An ack by id is remembered for [`REMEMBER_FINISHED`], and
-    /// settling a remembered id is `Done` and changes nothing.
-    Id(JobId),
-}
-
-#[derive(Clone, Debug)]
-pub struct Settle {
-    pub job: JobRef,
-    pub action: Action,
-}
-
-#[derive(Clone, Debug)]
-pub enum Action {
-    /// Removes the job. If it is a call, the content is stored as the reply.
-    Ack(Content),
-    /// Requeues the job, or makes it dead if it has used up its attempts.
-    Nack(Nack),
-    /// Makes a timed lease end this long from now; `None` is the queue's lease.
-    Extend(Option<Duration>),
-    /// The holder has gone: a failed attempt, after which the job has its old place.
-    Abandon,
-    /// The job never reached its taker: it has its old place, and the attempt does not count.
-    Undo,
-}
-
-#[derive(Clone, Debug)]
-pub struct Nack {
-    pub to: Place,
-    pub delay: Duration,
-    pub reason: Option<String>,
-    /// Raises [`Job::deferrals`].
-    pub deferral: bool,
-}
-
-impl Nack {
-    pub fn to(to: Place) -> Self {
-        Self { to, delay: Duration::ZERO, reason: None, deferral: false }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Settled {
-    Done,
-    /// The queue has no such job, or the lease is not the job's current one.
-    NotHeld,
-    /// The reply to a call does not fit under the size cap. The lease goes on.
-    NoRoomForReply,
-}
-
-#[derive(Clone, Debug)]
-pub struct Peek {
-    pub queue: QueueName,
-    pub state: JobState,
-    /// The `next` of the page before.
-    pub after: Option<String>,
-    pub max_jobs: usize,
-    /// No job is added once the bodies have reached this size.
-    pub max_bytes: usize,
-    /// Longer bodies are cut to this length.
-    pub body_limit: usize,
-}
-
-impl Peek {
-    /// The first page, with whole bodies.
-    pub fn new(queue: QueueName, state: JobState) -> Self {
-        let (max_jobs, max_bytes) = (super::CHUNK, 16 << 20);
-        Self { queue, state, after: None, max_jobs, max_bytes, body_limit: usize::MAX }
-    }
-}
-
-#[derive(Debug, Default)]
-pub struct JobPage {
-    pub jobs: Vec<Job>,
-    pub next: Option<String>,
-}
-
-/// A change to all the jobs of a queue that are in one state.
-#[derive(Clone, Copy, Debug)]
-pub enum Sweep {
-    /// Dead jobs join the back of the line, with no attempts used.
-    Redrive,
-    Remove(JobState),
-    /// Drops the remembered ids of finished jobs.
-    Forget,
 }

@@ -1,5 +1,6 @@
 //! Durable state: queues, calls, stored replies, workers and named records.
 
+mod call;
 #[cfg(test)]
 pub mod contract;
 mod error;
@@ -7,6 +8,7 @@ mod job;
 mod queue;
 pub mod redis;
 mod reply;
+mod request;
 mod signals;
 pub mod sqlite;
 mod time;
@@ -15,15 +17,19 @@ pub mod transfer;
 use async_trait::async_trait;
 use bytes::Bytes;
 
+pub use call::*;
 pub use error::{Result, StoreError};
 pub use job::*;
 pub use queue::*;
 pub use reply::*;
-pub use signals::Signals;
-pub use time::{Clock, Millis};
+pub use request::*;
+pub use signals::{KeyWatch, Signals};
+pub use time::{Clock, Millis, system_now};
 
 /// The most jobs or replies that one step of a long operation touches.
 pub const CHUNK: usize = 1000;
+/// A step also ends once what it has touched has reached this size.
+pub const CHUNK_BYTES: usize = 8 << 20;
 
 /// What every kind of store is set up with.
 #[derive(Clone)]
@@ -44,7 +50,8 @@ pub struct StoreOptions {
 ///   effect entirely or not at all. Any other error is a refusal and has changed nothing.
 /// - The store owns the clock. An operation on a queue first applies what has fallen due there,
 ///   so its result does not depend on when [`tick`](Store::tick) last ran.
-/// - The work of a method is bounded by its arguments and [`CHUNK`], not by the backlog.
+/// - The work of a method is bounded by its arguments, [`CHUNK`] and [`CHUNK_BYTES`], not by the
+///   backlog.
 /// - Once a change is durable the store raises its [`Signals`], on every node that shares it.
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
@@ -61,11 +68,21 @@ pub trait Store: Send + Sync + 'static {
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>>;
 
     /// Undoes a take with [`Hold::Remove`]: the job gets its id and its place back, unless its
-    /// queue has been purged or deleted since.
+    /// queue has been purged or deleted since, or its call cancelled.
     async fn restore(&self, job: Job) -> Result<()>;
 
     /// Lists jobs without changing them. Ready jobs come in the order of delivery.
     async fn peek(&self, peek: Peek) -> Result<JobPage>;
+
+    /// `None` if the job is finished, or is another queue's.
+    async fn job(&self, queue: QueueName, id: JobId) -> Result<Option<JobStatus>>;
+
+    /// Removes a job in any state, and returns whether there was one. Its call, even one that
+    /// had failed, ends as cancelled. Its lease is [revoked](Signals::revoked).
+    async fn cancel(&self, queue: QueueName, id: JobId) -> Result<bool>;
+
+    /// Redrives a dead job, which reopens its call, or makes a delayed one fall due now.
+    async fn retry(&self, queue: QueueName, id: JobId) -> Result<Retried>;
 
     /// Creates a queue or changes its settings. Jobs that are already there keep their times.
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo>;
@@ -86,14 +103,20 @@ pub trait Store: Send + Sync + 'static {
     /// Purges the queue and forgets it.
     async fn delete_queue(&self, queue: QueueName) -> Result<()>;
 
-    /// Applies `sweep` to up to [`CHUNK`] jobs, and returns how many more are in that state.
-    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<u64>;
+    /// Applies `sweep` to up to [`CHUNK`] jobs, or to fewer if they are large.
+    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<Swept>;
 
     /// Pushes the job of a call, unless a call under that key is still remembered.
     async fn call(&self, call: NewCall) -> Result<CallState>;
 
     /// `None` once the call is forgotten.
     async fn call_state(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallState>>;
+
+    /// [`call_state`](Store::call_state), and where the call's job stands.
+    async fn call_status(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallStatus>>;
+
+    /// Ends a call that has no outcome as cancelled, and [cancels](Store::cancel) its job.
+    async fn cancel_call(&self, key: CallKey, token: TokenDigest) -> Result<CallCancel>;
 
     /// Stores the reply to a call and acks its job, whoever holds it.
     async fn answer(&self, key: CallKey, secret: TokenDigest, reply: Content) -> Result<Answered>;
@@ -125,6 +148,16 @@ pub trait Store: Send + Sync + 'static {
 
     /// Counts a failure of a job that the store no longer has.
     async fn count_failure(&self, queue: QueueName, worker: Option<String>) -> Result<()>;
+
+    /// Counts work that never reached the store: `added` to the queue's totals and traffic, and
+    /// to each of `workers`, which is thereby seen, its processed and its failed jobs. Nothing
+    /// happens if the queue does not exist. A power cut may undo it, and it is no commit.
+    async fn tally(
+        &self,
+        queue: QueueName,
+        added: Totals,
+        workers: Vec<(String, u64, u64)>,
+    ) -> Result<()>;
 
     /// Writes a record if what is there meets `expect`, and returns whether it did.
     async fn put_record(&self, kind: &'static str, record: Record, expect: Expect) -> Result<bool>;
@@ -181,4 +214,6 @@ pub struct Summary {
     pub faults: u64,
     /// Why the last write failed, until one succeeds.
     pub failing: Option<StoreError>,
+    /// Why a part of the store cannot be reached, while the rest serves.
+    pub degraded: Option<String>,
 }

@@ -11,6 +11,7 @@ pub use crate::base::queue_name::{BadQueueName, QueueName};
 pub const HISTORY_SECONDS: i64 = 300;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct QueueSettings {
     pub lease: Duration,
     pub delay: Duration,
@@ -21,6 +22,10 @@ pub struct QueueSettings {
     /// Bounds ready, delayed and leased jobs together. Zero is unlimited.
     pub max_jobs: u64,
     pub paused: bool,
+    /// The longest that one delivery may last. Zero is no limit.
+    pub timeout: Duration,
+    pub backoff: Duration,
+    pub max_backoff: Duration,
 }
 
 impl Default for QueueSettings {
@@ -32,7 +37,19 @@ impl Default for QueueSettings {
             max_attempts: 10,
             max_jobs: 0,
             paused: false,
+            timeout: Duration::ZERO,
+            backoff: Duration::from_secs(1),
+            max_backoff: Duration::from_secs(300),
         }
+    }
+}
+
+impl QueueSettings {
+    /// The wait after a job's `attempts`-th failure: `backoff`, doubled for each earlier one and
+    /// lengthened at random by up to a quarter, but at most `max_backoff`.
+    pub fn backoff_after(&self, attempts: u32) -> Duration {
+        let doubled = self.backoff.saturating_mul(2_u32.saturating_pow(attempts.saturating_sub(1)));
+        doubled.saturating_add((doubled / 4).mul_f64(fastrand::f64())).min(self.max_backoff)
     }
 }
 
@@ -47,6 +64,9 @@ pub struct QueueChange {
     pub max_attempts: Option<u32>,
     pub max_jobs: Option<u64>,
     pub paused: Option<bool>,
+    pub timeout: Option<Duration>,
+    pub backoff: Option<Duration>,
+    pub max_backoff: Option<Duration>,
 }
 
 impl QueueChange {
@@ -58,6 +78,9 @@ impl QueueChange {
             max_attempts: self.max_attempts.unwrap_or(old.max_attempts),
             max_jobs: self.max_jobs.unwrap_or(old.max_jobs),
             paused: self.paused.unwrap_or(old.paused),
+            timeout: self.timeout.unwrap_or(old.timeout),
+            backoff: self.backoff.unwrap_or(old.backoff),
+            max_backoff: self.max_backoff.unwrap_or(old.max_backoff),
         }
     }
 }
@@ -82,6 +105,7 @@ impl std::ops::AddAssign for Counts {
 
 /// Events since the queue was created. A take that is undone is taken off again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Totals {
     pub pushed: u64,
     pub taken: u64,
@@ -90,6 +114,7 @@ pub struct Totals {
     pub failed: u64,
     pub died: u64,
     pub expired: u64,
+    pub cancelled: u64,
 }
 
 impl Totals {
@@ -102,6 +127,7 @@ impl Totals {
             failed: self.failed.saturating_sub(old.failed),
             died: self.died.saturating_sub(old.died),
             expired: self.expired.saturating_sub(old.expired),
+            cancelled: self.cancelled.saturating_sub(old.cancelled),
         }
     }
 }
@@ -114,6 +140,7 @@ impl std::ops::AddAssign for Totals {
         self.failed += other.failed;
         self.died += other.died;
         self.expired += other.expired;
+        self.cancelled += other.cancelled;
     }
 }
 

@@ -22,7 +22,7 @@ pub(super) struct Manifest {
     pub last_reply: u64,
 }
 
-/// A queue comes before its jobs, and jobs before calls.
+/// A queue comes before its jobs, and jobs and replies, those of calls too, before calls.
 pub(super) enum Item {
     Queue(SavedQueue),
     Job(Box<SavedJob>),
@@ -42,7 +42,7 @@ pub(super) struct SavedQueue {
 }
 
 pub(super) struct SavedJob {
-    /// A lease with no `due` was a connection's.
+    /// Its own limits are in `origin`.
     pub job: Job,
     /// `None` for the remembered id of a finished job.
     pub state: Option<JobState>,
@@ -50,6 +50,10 @@ pub(super) struct SavedJob {
     pub moved: bool,
     pub to_front: bool,
     pub no_limit: bool,
+    /// The lease was a connection's, so it is over.
+    pub on_connection: bool,
+    /// When the current delivery times out.
+    pub cutoff: Option<Millis>,
 }
 
 pub(super) struct SavedCall {
@@ -59,6 +63,7 @@ pub(super) struct SavedCall {
     pub job: JobId,
     pub reply: Option<u64>,
     pub failure: Option<String>,
+    pub cancelled: bool,
     pub expires: Option<Millis>,
 }
 

@@ -86,7 +86,7 @@ fn describe(app: &App, input: &Input) -> Result<(Call, String, String), Problem>
     let in_header = || Some(input.head.headers.get("esub-token")?.as_bytes().into());
     let token = in_query.or_else(in_header).unwrap_or_default();
     keyed::check(key.as_str(), &token, app.config.limits.max_key)?;
-    Ok((Call { key, token: TokenDigest::of(&token), job }, id, location))
+    Ok((Call { key, id: id.clone(), token: TokenDigest::of(&token), job }, id, location))
 }
 
 fn respond(app: &App, state: CallState) -> Result<Response, Problem> {
@@ -97,6 +97,9 @@ fn respond(app: &App, state: CallState) -> Result<Response, Problem> {
         }
         Some(CallOutcome::Failed(reason)) => {
             Err(Problem::new(StatusCode::BAD_GATEWAY, "call_failed", reason))
+        }
+        Some(CallOutcome::Cancelled) => {
+            Err(Problem::new(StatusCode::BAD_GATEWAY, "call_cancelled", "The call was cancelled"))
         }
         None => {
             const PENDING: &str = "No reply yet; the job goes on. Collect it from Location";

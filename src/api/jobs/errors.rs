@@ -62,7 +62,9 @@ pub fn verdict(settled: Settled) -> Result<(), Problem> {
     const NO_ROOM: &str = "No room for the reply (ESUB_REPLAY_MAX_BYTES); the lease goes on";
     match settled {
         Settled::Done => Ok(()),
-        Settled::NotHeld => Err(Problem::new(StatusCode::CONFLICT, "lease_lost", LOST)),
+        Settled::NotHeld | Settled::Cancelled => {
+            Err(Problem::new(StatusCode::CONFLICT, "lease_lost", LOST))
+        }
         Settled::NoRoomForReply => {
             Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, "replies_full", NO_ROOM))
         }

@@ -70,7 +70,7 @@ struct Rates {
 impl From<QueueInfo> for QueueView {
     fn from(info: QueueInfo) -> Self {
         let Counts { ready, delayed, leased, dead } = info.counts;
-        let Totals { pushed, taken, acked, failed, died, expired } = info.totals;
+        let Totals { pushed, taken, acked, failed, died, expired, .. } = info.totals;
         let totals = QueueTotals { pushed, taken, acked, failed, died, expired };
         let Traffic { pushed, taken, acked } = info.rates;
         Self {

@@ -163,7 +163,7 @@ impl Session {
         let Some(mut job) = self.held.take() else { return Some(false) };
         match job.settle(action).await {
             Ok(Settled::Done) => Some(true),
-            Ok(Settled::NotHeld) => Some(false),
+            Ok(Settled::NotHeld | Settled::Cancelled) => Some(false),
             Ok(Settled::NoRoomForReply) | Err(_) => None,
         }
     }

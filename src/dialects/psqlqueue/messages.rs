@@ -126,7 +126,7 @@ async fn settle(app: &App, queue: &str, id: &str, action: Action) -> Answer {
     let (queue, id) = (input::name_in_path(queue, UNKNOWN)?, job_id(id).ok_or(not_found(UNKNOWN))?);
     match app.queues.settle(queue, JobRef::Id(id), action).await? {
         Settled::Done => no_content(),
-        Settled::NotHeld => Err(not_found(UNKNOWN)),
+        Settled::NotHeld | Settled::Cancelled => Err(not_found(UNKNOWN)),
         Settled::NoRoomForReply => {
             let full = http::StatusCode::INSUFFICIENT_STORAGE;
             Err(Problem::new(full, "replies_full", "No room for the reply (ESUB_REPLAY_MAX_BYTES)"))

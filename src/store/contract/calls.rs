@@ -4,7 +4,7 @@ use super::*;
 
 fn call() -> NewCall {
     let (key, token) = (CallKey::new(&q(), "id"), TokenDigest::of(b"token"));
-    NewCall { key, token, secret: "secret".into(), job: job("question") }
+    NewCall { key, id: "id".into(), token, secret: "secret".into(), job: job("question") }
 }
 
 async fn outcome(rig: &Rig) -> Option<CallOutcome> {

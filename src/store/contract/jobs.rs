@@ -55,7 +55,7 @@ pub async fn a_connection_lease_has_no_deadline(rig: &Rig) {
     assert_eq!(rig.act(&held, Action::Extend(Some(secs(1)))).await, Settled::Done);
     rig.advance(secs(1_000_000));
     assert_eq!(rig.info().await.counts.leased, 1);
-    assert_eq!(rig.act(&held, Action::Abandon).await, Settled::Done);
+    assert_eq!(rig.act(&held, Action::Abandon { counts: true }).await, Settled::Done);
     assert_eq!(rig.drain().await, ["a", "b"]);
 }
 
@@ -99,7 +99,7 @@ pub async fn finished_ids_are_remembered_until_forgotten(rig: &Rig) {
         assert_eq!(rig.act_on(id, Action::Nack(Nack::to(Place::Back))).await, Settled::Done);
     }
     assert_eq!(rig.info().await.counts, Counts::default());
-    assert_eq!(rig.sweep(q(), Sweep::Forget).await, Ok(0));
+    assert_eq!(rig.sweep(q(), Sweep::Forget).await.unwrap().left, 0);
     assert_eq!(rig.act_on(acked, ack()).await, Settled::NotHeld);
 
     let late = JobRef::Id(rig.add(job("late")).await);

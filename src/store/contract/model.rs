@@ -177,7 +177,7 @@ impl Run<'_> {
             0 | 1 => ack(),
             2 => Action::Extend(Some(secs(span))),
             3 => Action::Undo,
-            4 => Action::Abandon,
+            4 => Action::Abandon { counts: true },
             _ => Action::Nack(Nack { delay: secs(delay), ..Nack::to(to) }),
         };
         let settled = self.rig.act_on(JobRef::Lease(lease), action.clone()).await;
@@ -194,7 +194,7 @@ impl Run<'_> {
                 model.jobs[i].attempts -= 1;
                 model.put(i, JobState::Ready, own);
             }
-            Action::Abandon => model.fail(i, JobState::Ready, own),
+            Action::Abandon { .. } => model.fail(i, JobState::Ready, own),
             Action::Nack(_) if delay > 0 => {
                 model.jobs[i].due = model.now + delay as i64 * 1000;
                 model.jobs[i].to_front = to == Place::Front;

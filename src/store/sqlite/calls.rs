@@ -1,70 +1,98 @@
-//! Calls: a job, a caller's token, and in the end a stored reply or a reason.
+//! Calls: a job, a caller's token, and in the end a reply or a reason, all in one row.
 
 use super::row::{Row, State};
 use super::tx::Tx;
 use crate::store::{
-    Answered, CallKey, CallOutcome, CallState, Content, JobId, NewCall, NewJob, NewReply,
-    ReadReplies, ReplyTo, Result, Settled, StoreError, TokenDigest,
+    Answered, CallCancel, CallKey, CallOutcome, CallProgress, CallState, CallStatus, Content,
+    JobId, NewCall, NewReply, ReadReplies, ReplyTo, Result, Settled, StoreError, TokenDigest,
 };
 
 pub struct Call {
+    job: JobId,
     key: String,
     token: TokenDigest,
     secret: String,
-    job: JobId,
-    reply: Option<u64>,
     failure: Option<String>,
+    pub cancelled: bool,
+    reply: Option<u64>,
+}
+
+/// A query for a [`Call`] that is still remembered at the time `?2`.
+macro_rules! select_call {
+    ($condition:literal) => {
+        concat!(
+            "SELECT job, key, token, secret, failure, cancelled, reply FROM calls WHERE ",
+            $condition,
+            " AND (expires IS NULL OR expires > ?2)"
+        )
+    };
+}
+
+impl Call {
+    fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+        let (job, key, token, secret, failure, cancelled, reply) = row.try_into()?;
+        Ok(Self { job, key, token: TokenDigest(token), secret, failure, cancelled, reply })
+    }
+
+    /// One that has failed can still be answered.
+    fn takes_an_answer(&self) -> bool {
+        self.reply.is_none() && !self.cancelled
+    }
 }
 
 impl Tx<'_> {
-    fn find_call(&self, key: &str) -> Result<Option<Call>> {
-        let sql = "SELECT token, secret, job, reply, failure FROM calls
-            WHERE key = ?1 AND (expires IS NULL OR expires > ?2)";
-        self.first(sql, (key, self.now), |row| {
-            Ok(Call {
-                key: key.to_owned(),
-                token: TokenDigest(row.get(0)?),
-                secret: row.get(1)?,
-                job: row.get(2)?,
-                reply: row.get(3)?,
-                failure: row.get(4)?,
-            })
-        })
+    fn find_call(&self, key: &CallKey) -> Result<Option<Call>> {
+        self.first(select_call!("key = ?1"), (key.as_str(), self.now), Call::read)
     }
 
-    /// The unanswered call of this job. Its key may since have passed to another job.
+    /// The call as its caller may see it, once what has fallen due in its queue is applied.
+    fn own_call(&mut self, key: &CallKey, token: TokenDigest) -> Result<Option<Call>> {
+        if let Some(queue) = key.queue() {
+            self.with_queue(&queue, |_, _| Ok(()))?;
+        }
+        match self.find_call(key)? {
+            Some(call) if call.token != token => Err(StoreError::WrongToken),
+            call => Ok(call),
+        }
+    }
+
     pub fn call_of(&self, row: &Row) -> Result<Option<Call>> {
-        let Some(key) = &row.call else { return Ok(None) };
-        Ok(self.find_call(key)?.filter(|call| call.job == row.id && call.reply.is_none()))
+        if row.call.is_none() {
+            return Ok(None);
+        }
+        self.first(select_call!("job = ?1"), (row.id, self.now), Call::read)
+    }
+
+    pub fn open_call_of(&self, row: &Row) -> Result<Option<Call>> {
+        Ok(self.call_of(row)?.filter(Call::takes_an_answer))
     }
 
     pub fn reply_to(&self, row: &Row) -> Result<Option<ReplyTo>> {
-        Ok(self.call_of(row)?.map(|call| ReplyTo { key: CallKey(call.key), secret: call.secret }))
+        let call = self.open_call_of(row)?;
+        Ok(call.map(|call| ReplyTo { key: CallKey(call.key), secret: call.secret }))
     }
 
     pub fn call(&mut self, call: &NewCall) -> Result<CallState> {
         if let Some(state) = self.call_state(&call.key, call.token)? {
             return Ok(state);
         }
-        let (key, job) = (call.key.as_str(), NewJob { unique: None, ..call.job.clone() });
-        self.make_room(std::slice::from_ref(&job))?;
-        let id = self.in_queue(&job.queue, |tx, queue| tx.add(queue, &job, Some(key)))?;
-        self.execute(
-            "INSERT OR REPLACE INTO calls (key, token, secret, job) VALUES (?1, ?2, ?3, ?4)",
-            (key, call.token.0, &call.secret, id),
-        )?;
-        Ok(CallState { job: id, outcome: None })
+        self.make_room(std::slice::from_ref(&call.job), false)?;
+        let job =
+            self.in_queue(&call.job.queue, |tx, queue| tx.add(queue, &call.job, Some(call)))?;
+        let sql = "INSERT OR IGNORE INTO calls (job, key, token, secret) VALUES (?, ?, ?, ?)";
+        let params = (job, call.key.as_str(), call.token.0, &call.secret);
+        if self.execute(sql, params)? == 0 {
+            // The key's last call has expired, and has not been deleted yet.
+            self.forget_call("SELECT job, size FROM calls WHERE key = ?1", [call.key.as_str()])?;
+            self.execute(sql, params)?;
+        }
+        Ok(CallState { job, outcome: None })
     }
 
     pub fn call_state(&mut self, key: &CallKey, token: TokenDigest) -> Result<Option<CallState>> {
-        if let Some(queue) = key.queue() {
-            self.with_queue(&queue, |_, _| Ok(()))?;
-        }
-        let Some(call) = self.find_call(key.as_str())? else { return Ok(None) };
-        if call.token != token {
-            return Err(StoreError::WrongToken);
-        }
+        let Some(call) = self.own_call(key, token)? else { return Ok(None) };
         let outcome = match call.reply {
+            None if call.cancelled => Some(CallOutcome::Cancelled),
             None => call.failure.map(CallOutcome::Failed),
             Some(seq) => {
                 let read = ReadReplies::next(call.key, token, seq.saturating_sub(1));
@@ -75,13 +103,36 @@ impl Tx<'_> {
         Ok(Some(CallState { job: call.job, outcome }))
     }
 
+    pub fn call_status(&mut self, key: &CallKey, token: TokenDigest) -> Result<Option<CallStatus>> {
+        let (Some(call), Some(queue)) = (self.call_state(key, token)?, key.queue()) else {
+            return Ok(None);
+        };
+        let job = self.with_job(&queue, call.job, |tx, queue, row, state| {
+            Ok(CallProgress { state, ahead: tx.ahead(queue, &row)?, attempts: row.attempts })
+        })?;
+        Ok(Some(CallStatus { call, job }))
+    }
+
+    pub fn cancel_call(&mut self, key: &CallKey, token: TokenDigest) -> Result<CallCancel> {
+        let (Some(call), Some(queue)) = (self.own_call(key, token)?, key.queue()) else {
+            return Ok(CallCancel::Unknown);
+        };
+        if !call.takes_an_answer() || call.failure.is_some() {
+            return Ok(CallCancel::HasOutcome);
+        }
+        if !self.cancel(&queue, call.job)? {
+            self.end_call(call, None)?;
+        }
+        Ok(CallCancel::Done)
+    }
+
     pub fn answer(
         &mut self,
         key: &CallKey,
         secret: TokenDigest,
         reply: &Content,
     ) -> Result<Answered> {
-        let call = self.find_call(key.as_str())?.filter(|call| call.reply.is_none());
+        let call = self.find_call(key)?.filter(Call::takes_an_answer);
         let (Some(call), Some(queue)) = (call, key.queue()) else {
             return Ok(Answered::UnknownKey);
         };
@@ -94,47 +145,60 @@ impl Tx<'_> {
         })?;
         let stored = match acked.flatten() {
             Some(settled) => settled == Settled::Done,
-            None => self.store_answer(&call, reply)?,
+            None => self.store_answer(call, reply)?,
         };
         Ok(if stored { Answered::Done } else { Answered::NoRoom })
     }
 
     /// False if there is no room for the reply.
-    pub fn store_answer(&mut self, call: &Call, reply: &Content) -> Result<bool> {
-        let (key, content) = (call.key.clone(), reply.clone());
-        let reply = NewReply { key, token: call.token, content, missed: true };
-        let Some(seq) = self.put_reply(&reply)? else { return Ok(false) };
-        let expires = self.reply_expiry();
-        let sql = "UPDATE calls SET reply = ?2, failure = NULL, expires = ?3 WHERE key = ?1";
-        self.execute(sql, (&call.key, seq, expires))?;
+    pub fn store_answer(&mut self, call: Call, reply: &Content) -> Result<bool> {
+        let Call { job, key, token, .. } = call;
+        let reply = NewReply { key, token, content: reply.clone(), missed: true };
+        let Some(seq) = self.admit_reply(&reply)? else { return Ok(false) };
+        let (expires, Content { content_type, body }) = (self.reply_expiry(), &reply.content);
+        self.execute(
+            "UPDATE OR FAIL calls SET secret = '', failure = NULL, expires = ?, reply = ?,
+             missed = 1, size = ?, content_type = ?, body = ? WHERE job = ?",
+            (expires, seq, reply.size(), content_type, &body[..], job),
+        )?;
+        self.effects.ended.push((reply.key, job, CallOutcome::Reply(reply.content)));
         Ok(true)
+    }
+
+    /// Ends a call with no reply: as failed for this reason, or else as cancelled.
+    pub fn end_call(&mut self, call: Call, failure: Option<&str>) -> Result<()> {
+        let expires = self.reply_expiry();
+        self.execute(
+            "UPDATE OR FAIL calls SET failure = ?, cancelled = ?, expires = ? WHERE job = ?",
+            (failure, failure.is_none(), expires, call.job),
+        )?;
+        let outcome = failure.map_or(CallOutcome::Cancelled, |it| CallOutcome::Failed(it.into()));
+        self.effects.ended.push((call.key, call.job, outcome));
+        Ok(())
     }
 
     /// Ends the job's call, if it has one that has not ended.
     pub fn fail_call(&mut self, row: &Row, reason: &str) -> Result<()> {
-        if let Some(call) = self.call_of(row)?.filter(|call| call.failure.is_none()) {
-            let expires = self.reply_expiry();
-            let sql = "UPDATE calls SET failure = ?2, expires = ?3 WHERE key = ?1";
-            self.execute(sql, (&call.key, reason, expires))?;
-            self.effects.keys.push(call.key);
+        match self.open_call_of(row)?.filter(|call| call.failure.is_none()) {
+            Some(call) => self.end_call(call, Some(reason)),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     /// The job leaves the store unanswered. Its taker has as long to answer as a reply is kept.
     pub fn detach_call(&mut self, row: &Row) -> Result<()> {
-        if let Some(call) = self.call_of(row)? {
+        if self.open_call_of(row)?.is_some() {
             let expires = self.reply_expiry();
-            self.execute("UPDATE calls SET expires = ?2 WHERE key = ?1", (call.key, expires))?;
+            self.execute("UPDATE OR FAIL calls SET expires = ? WHERE job = ?", (expires, row.id))?;
         }
         Ok(())
     }
 
     /// The job is back in the line.
     pub fn reopen_call(&self, row: &Row) -> Result<()> {
-        if let Some(call) = self.call_of(row)? {
-            let sql = "UPDATE calls SET failure = NULL, expires = NULL WHERE key = ?1";
-            self.execute(sql, [call.key])?;
+        if self.open_call_of(row)?.is_some() {
+            let sql = "UPDATE OR FAIL calls SET failure = NULL, expires = NULL WHERE job = ?1";
+            self.execute(sql, [row.id])?;
         }
         Ok(())
     }

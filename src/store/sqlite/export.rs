@@ -8,15 +8,22 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use rusqlite::{Connection, Params};
 use sha2::{Digest, Sha256};
 
-use super::file::{OpenError, Problem, lock, open_to_read};
+use super::file::{OpenError, Problem, check_format, lock, open_to_read};
 use super::ledger::{Ledger, QueueState};
 use super::row::{self, MOVED, NO_LIMIT, Row, State, TO_FRONT, select};
 use super::tx::Queue;
 use super::workers;
 use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue};
-use crate::store::{Content, JobState, Lease, NewReply, Result, StoreError, TokenDigest};
+use crate::store::{Content, Lease, NewReply, Result, StoreError, TokenDigest};
 
 type Sink<'a> = &'a mut dyn FnMut(Item) -> Result<()>;
+
+/// Shows a file of format 1, which is only read, as format 2 has it.
+const AS_FORMAT_2: &str = "
+    CREATE TEMP VIEW jobs AS SELECT *, NULL AS max_attempts, NULL AS timeout, NULL AS cutoff,
+        NULL AS failed, NULL AS call_id FROM main.jobs;
+    CREATE TEMP VIEW calls AS SELECT *, 0 AS cancelled, NULL AS missed, NULL AS content_type,
+        NULL AS body FROM main.calls";
 
 pub struct Export {
     connection: Connection,
@@ -28,7 +35,12 @@ impl Export {
     pub fn open(path: &Path) -> Result<Self, OpenError> {
         let open = || -> Result<Self, Problem> {
             let connection = open_to_read(path)?;
-            Ok(Self { connection, _lock: lock(&fs::canonicalize(path)?)? })
+            let _lock = lock(&fs::canonicalize(path)?)?;
+            if check_format(&connection)? == 1 {
+                connection.pragma_update(None, "temp_store", "MEMORY")?;
+                connection.execute_batch(AS_FORMAT_2)?;
+            }
+            Ok(Self { connection, _lock })
         };
         open().map_err(|problem| problem.at(path))
     }
@@ -50,7 +62,9 @@ impl Export {
         for (name, &state) in Ledger::load(&self.connection)?.after("") {
             self.read_queue(&Queue { name, state }, sink)?;
         }
-        let sql = "SELECT seq, key, token, missed, expires, content_type, body FROM replies";
+        let sql = "SELECT seq, key, token, missed, expires, content_type, body FROM replies
+            UNION ALL SELECT reply, key, token, missed, expires, content_type, body FROM calls
+            WHERE missed IS NOT NULL";
         self.each(sql, [], |row| {
             let body = row.get::<_, Vec<u8>>(6)?.into();
             let content = Content { content_type: row.get(5)?, body };
@@ -58,15 +72,13 @@ impl Export {
             let reply = NewReply { key: row.get(1)?, token, content, missed: row.get(3)? };
             sink(Item::Reply { reply, seq: row.get(0)?, expires: row.get(4)? })
         })?;
-        self.each(
-            "SELECT key, token, secret, job, reply, failure, expires FROM calls",
-            [],
-            |row| {
-                let (key, token, secret, job, reply, failure, expires) = row.try_into()?;
-                let token = TokenDigest(token);
-                sink(Item::Call(SavedCall { key, token, secret, job, reply, failure, expires }))
-            },
-        )?;
+        let sql = "SELECT key, token, secret, job, reply, failure, cancelled, expires FROM calls";
+        self.each(sql, [], |row| {
+            let (key, token, secret, job, reply, failure, cancelled, expires) = row.try_into()?;
+            let token = TokenDigest(token);
+            let call = SavedCall { key, token, secret, job, reply, failure, cancelled, expires };
+            sink(Item::Call(call))
+        })?;
         self.each("SELECT * FROM workers", [], |row| sink(Item::Worker(workers::read(row)?)))?;
         self.each("SELECT kind, name, value FROM records", [], |row| {
             let (kind, name, value): (_, _, Vec<u8>) = row.try_into()?;
@@ -78,9 +90,13 @@ impl Export {
         let QueueState { settings, created, updated, totals, last_position, .. } = queue.state;
         let name = queue.name.clone();
         sink(Item::Queue(SavedQueue { name, settings, created, updated, totals, last_position }))?;
-        let sql = select!(job "INDEXED BY jobs_in_order WHERE generation = ?1");
+        let sql = select!(job "WHERE generation = ?1 ORDER BY state, rank, position");
         self.each(sql, [queue.state.generation], |found| {
             let (row, mut carried) = Row::read_job(found)?;
+            if row.state == State::Finished && row.lease.is_some() {
+                // Its holder will be told that the lease is lost, only not why.
+                return Ok(());
+            }
             if row.has(row::BODY_APART) {
                 let mut body =
                     self.connection.prepare_cached("SELECT body FROM bodies WHERE id = ?1")?;
@@ -88,14 +104,16 @@ impl Export {
                 let lost = |error| StoreError::Damaged(format!("job {}'s body: {error}", row.id));
                 carried.content.body = body.map_err(lost)?.into();
             }
-            let states = [JobState::Ready, JobState::Delayed, JobState::Leased, JobState::Dead];
-            let state = states.into_iter().find(|&state| State::from(state) == row.state);
+            let (state, cutoff) = (row.state.of_a_job(), row.cutoff);
+            let on_connection = row.is_on_connection();
             let [moved, to_front, no_limit] = [MOVED, TO_FRONT, NO_LIMIT].map(|it| row.has(it));
             let lease = row.lease.map(|nonce| Lease { job: row.id, nonce });
             let call = row.call.clone();
             let mut job = row::job(queue, row, carried);
             job.lease = lease;
-            sink(Item::Job(Box::new(SavedJob { job, state, call, moved, to_front, no_limit })))
+            let saved =
+                SavedJob { job, state, call, moved, to_front, no_limit, on_connection, cutoff };
+            sink(Item::Job(Box::new(saved)))
         })
     }
 

@@ -8,7 +8,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 /// Entry N takes a store from format N to N + 1. A released entry never changes.
-const MIGRATIONS: &[&str] = &[include_str!("format_1.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("format_1.sql"), include_str!("format_2.sql")];
 const FORMAT: u32 = MIGRATIONS.len() as u32;
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"esub");
 
@@ -94,6 +94,7 @@ impl Database {
         migrate(&connection, format)?;
         connection.execute_batch(
             "PRAGMA journal_mode = WAL;
+             PRAGMA wal_autocheckpoint = 0;
              PRAGMA journal_size_limit = 16777216;
              PRAGMA cache_size = -32768",
         )?;
@@ -157,7 +158,7 @@ fn check_header(path: &Path) -> Result<u64, Problem> {
 }
 
 /// The log can hold a later format than the header shows.
-fn check_format(connection: &Connection) -> Result<u32, Problem> {
+pub(super) fn check_format(connection: &Connection) -> Result<u32, Problem> {
     match connection.query_row("PRAGMA user_version", [], |row| row.get(0))? {
         format if format > FORMAT => Err(Problem::Newer(format)),
         format => Ok(format),

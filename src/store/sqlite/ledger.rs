@@ -15,6 +15,9 @@ use crate::store::{
     Counts, HISTORY_SECONDS, Millis, QueueName, QueueSettings, Result, StoreError, Totals, Traffic,
 };
 
+/// The rank and the position that come before those of any job.
+pub const FIRST: (i64, i64) = (i64::MIN, i64::MIN);
+
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct QueueState {
     /// What the queue's jobs are filed under. A purge takes a new one and discards the old.
@@ -29,6 +32,10 @@ pub struct QueueState {
     pub last_position: i64,
     /// Nothing in the queue falls due before this, though what was due then may have gone.
     pub timer: Option<Millis>,
+    /// Leases past this rank and position may belong to the connections of an earlier process.
+    /// Until none can, the queue counts as behind and hands out nothing.
+    #[serde(skip)]
+    pub inherited: Option<(i64, i64)>,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -83,7 +90,10 @@ impl Ledger {
                 continue;
             }
             let name = QueueName::new(&name).map_err(damaged)?;
-            let state: QueueState = serde_json::from_str(&state).map_err(damaged)?;
+            let mut state: QueueState = serde_json::from_str(&state).map_err(damaged)?;
+            if state.counts.leased > 0 {
+                (state.inherited, state.timer) = (Some(FIRST), Some(0));
+            }
             ledger.timers.extend(state.timer.map(|at| (at, name.clone())));
             ledger.queues.insert(name, state);
         }

@@ -1,21 +1,24 @@
 //! The store in one SQLite file, or in memory.
 
 mod calls;
-mod courier;
 mod export;
 mod file;
 mod ledger;
+mod moves;
+mod one_job;
 mod push;
 mod queues;
 mod records;
 mod replies;
 mod row;
 mod settle;
+mod shuttle;
 mod take;
 #[cfg(test)]
 mod tests;
 mod timers;
 mod tx;
+mod work;
 mod workers;
 mod writer;
 
@@ -25,15 +28,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use self::courier::{Courier, Needs};
 pub use self::export::Export;
 pub use self::file::{OpenError, backup};
+use self::shuttle::Shuttle;
 use self::tx::Tx;
-use self::writer::Writer;
+use self::writer::{Needs, Writer};
 use super::*;
 
 pub struct SqliteStore {
-    courier: Courier,
+    shuttle: Shuttle,
     signals: Arc<Signals>,
 }
 
@@ -48,7 +51,15 @@ impl SqliteStore {
         let signals = Arc::new(Signals::default());
         let writer = Writer::new(path, max_bytes, options, signals.clone())?;
         let unstarted = |error| file::Problem::Io(error).at(path.unwrap_or(Path::new("memory")));
-        Ok(Self { courier: Courier::start(writer).map_err(unstarted)?, signals })
+        Ok(Self { shuttle: Shuttle::start(writer).map_err(unstarted)?, signals })
+    }
+
+    /// Runs an operation that only looks, and so goes on while writes fail.
+    fn read<T: Send + 'static>(
+        &self,
+        body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> impl Future<Output = Result<T>> {
+        self.shuttle.submit(Needs { file: false, sync: true, write: false }, body)
     }
 
     /// Runs an operation that leaves an empty store empty.
@@ -56,7 +67,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.courier.submit(Needs { file: false, sync: true }, body)
+        self.shuttle.submit(Needs { file: false, sync: true, write: true }, body)
     }
 
     /// Runs an operation for which the file must exist.
@@ -64,7 +75,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.courier.submit(Needs { file: true, sync: true }, body)
+        self.shuttle.submit(Needs { file: true, sync: true, write: true }, body)
     }
 }
 
@@ -82,7 +93,7 @@ impl Store for SqliteStore {
         // A lease that a power cut undoes only brings the job back sooner.
         let sync = matches!(take.hold, Hold::Remove);
         let file = take.create_queues || take.worker.is_some();
-        self.courier.submit(Needs { file, sync }, move |tx| tx.take(&take)).await
+        self.shuttle.submit(Needs { file, sync, write: true }, move |tx| tx.take(&take)).await
     }
 
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
@@ -94,27 +105,36 @@ impl Store for SqliteStore {
     }
 
     async fn peek(&self, peek: Peek) -> Result<JobPage> {
-        self.run(move |tx| tx.peek(&peek)).await
+        self.read(move |tx| tx.peek(&peek)).await
+    }
+
+    async fn job(&self, queue: QueueName, id: JobId) -> Result<Option<JobStatus>> {
+        self.read(move |tx| tx.job(&queue, id)).await
+    }
+
+    async fn cancel(&self, queue: QueueName, id: JobId) -> Result<bool> {
+        self.run(move |tx| tx.cancel(&queue, id)).await
+    }
+
+    async fn retry(&self, queue: QueueName, id: JobId) -> Result<Retried> {
+        self.run(move |tx| tx.retry(&queue, id)).await
     }
 
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
-        self.courier
-            .submit(Needs { file: change.must_exist != Some(true), sync: true }, move |tx| {
-                tx.configure(&queue, &change)
-            })
-            .await
+        let needs = Needs { file: change.must_exist != Some(true), sync: true, write: true };
+        self.shuttle.submit(needs, move |tx| tx.configure(&queue, &change)).await
     }
 
     async fn queue(&self, queue: QueueName) -> Result<Option<QueueInfo>> {
-        self.run(move |tx| tx.queue(&queue)).await
+        self.read(move |tx| tx.queue(&queue)).await
     }
 
     async fn queues(&self, after: Option<String>, limit: usize) -> Result<Vec<QueueInfo>> {
-        self.run(move |tx| tx.queues(after.as_deref().unwrap_or(""), limit)).await
+        self.read(move |tx| tx.queues(after.as_deref().unwrap_or(""), limit)).await
     }
 
     async fn history(&self, queue: QueueName) -> Result<Vec<Traffic>> {
-        self.run(move |tx| Ok(tx.ledger.history(&queue, tx.now, HISTORY_SECONDS))).await
+        self.read(move |tx| Ok(tx.ledger.history(&queue, tx.now, HISTORY_SECONDS))).await
     }
 
     async fn purge(&self, queue: QueueName) -> Result<()> {
@@ -125,7 +145,7 @@ impl Store for SqliteStore {
         self.run(move |tx| tx.delete_queue(&queue)).await
     }
 
-    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<u64> {
+    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<Swept> {
         self.run(move |tx| tx.sweep(&queue, sweep)).await
     }
 
@@ -134,7 +154,15 @@ impl Store for SqliteStore {
     }
 
     async fn call_state(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallState>> {
-        self.run(move |tx| tx.call_state(&key, token)).await
+        self.read(move |tx| tx.call_state(&key, token)).await
+    }
+
+    async fn call_status(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallStatus>> {
+        self.read(move |tx| tx.call_status(&key, token)).await
+    }
+
+    async fn cancel_call(&self, key: CallKey, token: TokenDigest) -> Result<CallCancel> {
+        self.run(move |tx| tx.cancel_call(&key, token)).await
     }
 
     async fn answer(&self, key: CallKey, secret: TokenDigest, reply: Content) -> Result<Answered> {
@@ -146,7 +174,7 @@ impl Store for SqliteStore {
     }
 
     async fn read_replies(&self, read: ReadReplies) -> Result<Vec<StoredReply>> {
-        self.run(move |tx| tx.read_replies(&read)).await
+        self.read(move |tx| tx.read_replies(&read)).await
     }
 
     async fn mark_delivered(&self, key: String, token: TokenDigest, seqs: Vec<u64>) -> Result<()> {
@@ -158,11 +186,11 @@ impl Store for SqliteStore {
     }
 
     async fn workers(&self, after: Option<String>, limit: usize) -> Result<Vec<Worker>> {
-        self.run(move |tx| tx.workers(after.as_deref(), limit)).await
+        self.read(move |tx| tx.workers(after.as_deref(), limit)).await
     }
 
     async fn worker(&self, name: String) -> Result<Option<Worker>> {
-        self.run(move |tx| tx.worker(&name)).await
+        self.read(move |tx| tx.worker(&name)).await
     }
 
     async fn register_worker(&self, name: String, queue: QueueName) -> Result<()> {
@@ -177,12 +205,22 @@ impl Store for SqliteStore {
         self.add(move |tx| tx.count_failure(&queue, worker.as_deref())).await
     }
 
+    async fn tally(
+        &self,
+        queue: QueueName,
+        added: Totals,
+        workers: Vec<(String, u64, u64)>,
+    ) -> Result<()> {
+        let needs = Needs { file: false, sync: false, write: true };
+        self.shuttle.submit(needs, move |tx| tx.tally(&queue, added, &workers)).await
+    }
+
     async fn put_record(&self, kind: &'static str, record: Record, expect: Expect) -> Result<bool> {
         self.add(move |tx| tx.put_record(kind, &record, &expect)).await
     }
 
     async fn record(&self, kind: &'static str, name: String) -> Result<Option<Bytes>> {
-        self.run(move |tx| tx.record(kind, &name)).await
+        self.read(move |tx| tx.record(kind, &name)).await
     }
 
     async fn records(
@@ -191,7 +229,7 @@ impl Store for SqliteStore {
         after: Option<String>,
         limit: usize,
     ) -> Result<Vec<Record>> {
-        self.run(move |tx| tx.records(kind, after.as_deref(), limit)).await
+        self.read(move |tx| tx.records(kind, after.as_deref(), limit)).await
     }
 
     async fn delete_record(&self, kind: &'static str, name: String) -> Result<bool> {
@@ -199,7 +237,7 @@ impl Store for SqliteStore {
     }
 
     async fn summary(&self) -> Result<Summary> {
-        self.run(|tx| Ok(tx.summary())).await
+        self.read(|tx| Ok(tx.summary())).await
     }
 
     async fn tick(&self) -> Result<()> {
@@ -207,6 +245,6 @@ impl Store for SqliteStore {
     }
 
     async fn close(&self) {
-        self.courier.close().await;
+        self.shuttle.close().await;
     }
 }

@@ -6,11 +6,13 @@ use super::row::{Carried, MOVED, REMEMBER, Row, State, TO_FRONT};
 use super::tx::{Queue, Tx};
 use super::workers::Credit;
 use crate::store::time::{LATEST, after};
-use crate::store::{Job, JobId, NewJob, Place, Pushed, QueueName, Result, Start, StoreError};
+use crate::store::{
+    Job, JobId, NewCall, NewJob, Place, Pushed, QueueName, Result, Start, StoreError, reason,
+};
 
 impl Tx<'_> {
     pub fn push(&mut self, jobs: &[NewJob]) -> Result<Vec<Pushed>> {
-        self.make_room(jobs)?;
+        self.make_room(jobs, true)?;
         let push_one = |job: &NewJob| {
             self.in_queue(&job.queue, |tx, queue| {
                 Ok(match tx.key_holder(queue, job.unique.as_deref())? {
@@ -23,7 +25,7 @@ impl Tx<'_> {
     }
 
     /// Refuses unless all of `jobs` fit, then creates their queues.
-    pub fn make_room(&mut self, jobs: &[NewJob]) -> Result<()> {
+    pub fn make_room(&mut self, jobs: &[NewJob], heeds_keys: bool) -> Result<()> {
         if self.is_full()? {
             return Err(StoreError::StoreFull);
         }
@@ -34,15 +36,15 @@ impl Tx<'_> {
             }
         }
         for (name, jobs) in bounded {
-            self.in_queue(name, |tx, queue| tx.check_max_jobs(queue, &jobs))?;
+            self.in_queue(name, |tx, queue| tx.check_max_jobs(queue, &jobs, heeds_keys))?;
         }
         self.create_queues(jobs.iter().map(|job| &job.queue))
     }
 
-    fn check_max_jobs(&self, queue: &Queue<'_>, jobs: &[&NewJob]) -> Result<()> {
+    fn check_max_jobs(&self, queue: &Queue<'_>, jobs: &[&NewJob], heeds_keys: bool) -> Result<()> {
         let (mut added, mut keys) = (0, BTreeSet::new());
         for job in jobs {
-            let key = job.unique.as_deref();
+            let key = job.unique.as_deref().filter(|_| heeds_keys);
             let repeated = key.is_some_and(|key| !keys.insert(key));
             added += u64::from(!repeated && self.key_holder(queue, key)?.is_none());
         }
@@ -66,7 +68,7 @@ impl Tx<'_> {
         &mut self,
         queue: &mut Queue<'_>,
         job: &NewJob,
-        call: Option<&str>,
+        call: Option<&NewCall>,
     ) -> Result<JobId> {
         self.ledger.globals.last_job += 1;
         queue.state.totals.pushed += 1;
@@ -75,7 +77,10 @@ impl Tx<'_> {
         let mut row = Row {
             expires: job.ttl.into_iter().chain(retention).min().map(|ttl| after(self.now, ttl)),
             label: job.label.clone(),
-            call: call.map(str::to_owned),
+            call: call.map(|call| call.key.as_str().to_owned()),
+            attempts: job.attempts,
+            max_attempts: job.max_attempts,
+            timeout: job.timeout,
             ..Row::new(id, job.priority, queue.next_position())
         };
         row.set(REMEMBER, job.remember);
@@ -94,6 +99,7 @@ impl Tx<'_> {
             unique: job.unique.clone().filter(|_| call.is_none()),
             attributes: job.attributes.clone(),
             content: job.content.clone(),
+            call_id: call.map(|call| call.id.clone()),
         };
         self.insert(queue, row, &carried)?;
         Ok(id)
@@ -107,6 +113,9 @@ impl Tx<'_> {
             expires: job.expires,
             label: job.label.clone(),
             reason: job.reason.clone(),
+            failed: job.failed,
+            max_attempts: job.origin.max_attempts,
+            timeout: job.origin.timeout,
             call,
             flags: MOVED,
             ..Row::new(job.id, job.priority, job.origin.position)
@@ -114,7 +123,7 @@ impl Tx<'_> {
         row.set(REMEMBER, job.origin.remember);
         let generation = self.ledger.get(&job.queue).map(|queue| queue.generation);
         if generation != Some(job.origin.generation) {
-            return self.fail_call(&row, super::queues::PURGED);
+            return self.fail_call(&row, reason::PURGED);
         }
         self.in_queue(&job.queue, |tx, queue| {
             match tx.row(queue, job.id)? {
@@ -129,11 +138,16 @@ impl Tx<'_> {
                 unique: job.unique.clone().filter(|_| key_is_free),
                 attributes: job.attributes.clone(),
                 content: job.content.clone(),
+                call_id: job.call_id.clone(),
             };
             let totals = &mut queue.state.totals;
             totals.taken = totals.taken.saturating_sub(1);
             totals.acked = totals.acked.saturating_sub(1);
             tx.credit(job.worker.as_deref(), Credit::Unprocessed)?;
+            if tx.call_of(&row)?.is_some_and(|call| call.cancelled) {
+                queue.state.totals.cancelled += 1;
+                return Ok(());
+            }
             tx.reopen_call(&row)?;
             tx.insert(queue, row, &carried)
         })

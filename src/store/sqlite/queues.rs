@@ -5,13 +5,12 @@ use std::collections::BTreeSet;
 use super::ledger::QueueState;
 use super::row::{Row, State, select};
 use super::tx::{Queue, Tx};
+use super::work::{Allowance, STEP};
 use crate::store::time::{earlier, until};
 use crate::store::{
-    CHUNK, Counts, Millis, QueueChange, QueueInfo, QueueName, Result, StoreError, Summary, Sweep,
+    Counts, Millis, QueueChange, QueueInfo, QueueName, Result, StoreError, Summary, Sweep, Swept,
+    reason,
 };
-
-/// What a caller is told when its job is removed by hand.
-pub const PURGED: &str = "the job was purged";
 
 /// The oldest age looks at this many of a queue's priorities, the most urgent ones.
 const PRIORITIES_SEARCHED: usize = 64;
@@ -46,7 +45,7 @@ impl Tx<'_> {
             let old = queue.state.settings;
             queue.state.settings = change.applied_to(old);
             queue.state.updated = tx.now;
-            if old.paused && !queue.state.settings.paused {
+            if old != queue.state.settings {
                 tx.effects.changed.push(name.clone());
             }
             tx.describe(queue)
@@ -106,52 +105,53 @@ impl Tx<'_> {
         self.in_queue(name, |tx, queue| {
             tx.ledger.globals.discarded.push(queue.state.generation);
             let (generation, counts) = (tx.new_generation(), Counts::default());
+            let (timer, inherited) = (None, None);
             queue.state =
-                QueueState { generation, counts, finished: 0, timer: None, ..queue.state };
-            tx.delete_discarded()
+                QueueState { generation, counts, finished: 0, timer, inherited, ..queue.state };
+            tx.upkeep(Self::delete_discarded)
         })
     }
 
     pub fn delete_queue(&mut self, name: &QueueName) -> Result<()> {
         self.purge(name)?;
         self.ledger.remove(name);
+        self.effects.deleted_a_queue = true;
         Ok(())
     }
 
-    /// Deletes a chunk of the jobs that purges have left behind.
-    pub fn delete_discarded(&mut self) -> Result<()> {
+    /// Deletes some of the jobs that purges have left behind.
+    pub fn delete_discarded(&mut self, allowance: &mut Allowance) -> Result<()> {
         let Some(&generation) = self.ledger.globals.discarded.last() else { return Ok(()) };
         let sql = select!("INDEXED BY jobs_in_order WHERE generation = ?1");
-        let rows = self.rows(sql, [generation], CHUNK, Row::read)?;
-        for row in &rows {
-            self.fail_call(row, PURGED)?;
-            self.delete(row)?;
-        }
-        if rows.len() < CHUNK {
+        let limit = allowance.rows_left();
+        let rows = self.rows(sql, [generation], limit, Row::read)?;
+        let found = rows.len();
+        let done = self.work_through(allowance, rows, |tx, row| {
+            tx.fail_call(&row, reason::PURGED)?;
+            tx.delete(&row)
+        })?;
+        if done == found && found < limit {
             self.ledger.globals.discarded.pop();
         }
         Ok(())
     }
 
-    pub fn sweep(&mut self, name: &QueueName, sweep: Sweep) -> Result<u64> {
+    pub fn sweep(&mut self, name: &QueueName, sweep: Sweep) -> Result<Swept> {
         let state = match sweep {
             Sweep::Redrive => State::Dead,
             Sweep::Remove(state) => state.into(),
             Sweep::Forget => State::Finished,
         };
         self.in_queue(name, |tx, queue| {
-            for mut row in tx.ranked(queue, state, i64::MIN..=i64::MAX, CHUNK)? {
+            let rows = tx.ranked(queue, state, i64::MAX, STEP.rows)?;
+            let jobs = tx.work_through(&mut Allowance::of(STEP), rows, |tx, mut row| {
                 if let Sweep::Redrive = sweep {
-                    row.attempts = 0;
-                    tx.reopen_call(&row)?;
-                    let position = queue.next_position();
-                    tx.make_ready(queue, &mut row, position)?;
-                } else {
-                    tx.fail_call(&row, PURGED)?;
-                    tx.remove(queue, &row)?;
+                    return tx.redrive(queue, &mut row);
                 }
-            }
-            Ok(*state.count(&mut queue.state))
+                tx.fail_call(&row, reason::PURGED)?;
+                tx.remove(queue, &row)
+            })?;
+            Ok(Swept { jobs: jobs as u64, left: *state.count(&mut queue.state) })
         })
     }
 
@@ -164,6 +164,7 @@ impl Tx<'_> {
             commits: self.health.commits,
             faults: self.health.faults,
             failing: self.health.failing.clone(),
+            degraded: None,
         };
         for (_, queue) in self.ledger.after("") {
             summary.counts += queue.counts;

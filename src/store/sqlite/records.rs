@@ -17,6 +17,7 @@ impl Tx<'_> {
             if old.is_none() && self.is_full()? {
                 return Err(StoreError::StoreFull);
             }
+            self.count(0, record.value.len());
             let sql = "INSERT OR REPLACE INTO records VALUES (?1, ?2, ?3)";
             self.execute(sql, (kind, &record.name, &record.value[..]))?;
         }

@@ -1,10 +1,23 @@
-//! Stored replies.
+//! Stored replies. A call's lies in the call's row, and is read and dropped like any other.
+
+use rusqlite::Params;
 
 use super::tx::{Tx, clamped};
+use super::work::{Allowance, STEP, Work};
 use crate::store::time::{after, earlier};
 use crate::store::{
-    CHUNK, Content, Millis, NewReply, ReadReplies, Result, StoredReply, TokenDigest,
+    CallKey, Content, Millis, NewReply, ReadReplies, Result, StoreError, StoredReply, TokenDigest,
 };
+
+/// Making room looks at this many rows at least, since a call that failed frees none.
+const FEW_ROWS: usize = 16;
+const DELETE_REPLY: &str = "DELETE FROM replies WHERE seq = ?1";
+const DELETE_CALL: &str = "DELETE FROM calls WHERE job = ?1";
+
+fn read_reply(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredReply> {
+    let (seq, missed, content_type, body): (_, _, _, Vec<u8>) = row.try_into()?;
+    Ok(StoredReply { seq, missed, content: Content { content_type, body: body.into() } })
+}
 
 impl Tx<'_> {
     /// When something stored now expires. Sets the timer for it.
@@ -21,18 +34,30 @@ impl Tx<'_> {
         replies.iter().map(|reply| self.put_reply(reply)).collect()
     }
 
-    pub fn put_reply(&mut self, reply: &NewReply) -> Result<Option<u64>> {
+    /// Counts the reply under the size cap and gives it its sequence number, if it fits.
+    pub fn admit_reply(&mut self, reply: &NewReply) -> Result<Option<u64>> {
         let size = reply.size();
-        let fits = |tx: &Self| tx.ledger.globals.reply_bytes + size <= tx.options.reply_max_bytes;
-        if !fits(self) {
-            self.expire_replies()?;
-            if !fits(self) {
+        let excess = |tx: &Self| {
+            (tx.ledger.globals.reply_bytes + size).saturating_sub(tx.options.reply_max_bytes)
+        };
+        if excess(self) > 0 {
+            // It frees only the room that it needs, so its work is bounded by its own size.
+            let bytes = excess(self).min(size) as usize;
+            let rows = bytes.div_ceil(NewReply::OVERHEAD).clamp(FEW_ROWS, STEP.rows);
+            self.expire_replies(&mut Allowance::of(Work { rows, bytes }))?;
+            if excess(self) > 0 {
                 return Ok(None);
             }
         }
+        self.count(0, size as usize);
         self.ledger.globals.reply_bytes += size;
         self.ledger.globals.last_reply += 1;
-        let (seq, expires) = (self.ledger.globals.last_reply, self.reply_expiry());
+        Ok(Some(self.ledger.globals.last_reply))
+    }
+
+    fn put_reply(&mut self, reply: &NewReply) -> Result<Option<u64>> {
+        let Some(seq) = self.admit_reply(reply)? else { return Ok(None) };
+        let (expires, size) = (self.reply_expiry(), reply.size());
         let Content { content_type, body } = &reply.content;
         self.execute(
             "INSERT OR FAIL INTO replies VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
@@ -43,6 +68,15 @@ impl Tx<'_> {
     }
 
     pub fn read_replies(&self, read: &ReadReplies) -> Result<Vec<StoredReply>> {
+        const OF_A_CALL: &str = "SELECT reply, missed, content_type, body FROM calls
+            WHERE key = ?1 AND token = ?2 AND reply > ?3 AND expires > ?4 AND missed >= ?5";
+        let (key, token, after) = (&read.key, read.token.0, clamped(read.after));
+        let mut of_call = match key.starts_with(CallKey::PREFIX) {
+            true => {
+                self.first(OF_A_CALL, (key, token, after, self.now, read.only_missed), read_reply)?
+            }
+            false => None,
+        };
         let mut statement = self.connection.prepare_cached(if read.only_missed {
             "SELECT seq, missed, content_type, body FROM replies INDEXED BY replies_missed
              WHERE key = ?1 AND token = ?2 AND seq > ?3 AND expires > ?4 AND missed ORDER BY seq"
@@ -50,54 +84,85 @@ impl Tx<'_> {
             "SELECT seq, missed, content_type, body FROM replies INDEXED BY replies_by_key
              WHERE key = ?1 AND token = ?2 AND seq > ?3 AND expires > ?4 ORDER BY seq"
         })?;
-        let mut rows = statement.query((&read.key, read.token.0, clamped(read.after), self.now))?;
+        let mut others = statement.query_map((key, token, after, self.now), read_reply)?.peekable();
         let (mut replies, mut bytes) = (Vec::new(), 0);
-        while replies.len() < read.max_count
-            && bytes < read.max_bytes.max(1)
-            && let Some(row) = rows.next()?
-        {
-            let body: Vec<u8> = row.get(3)?;
-            bytes += body.len();
-            let content = Content { content_type: row.get(2)?, body: body.into() };
-            replies.push(StoredReply { seq: row.get(0)?, missed: row.get(1)?, content });
+        while replies.len() < read.max_count && bytes < read.max_bytes.max(1) {
+            let call_is_next = |call: &mut StoredReply| {
+                others.peek().is_none_or(|other| other.as_ref().is_ok_and(|it| call.seq < it.seq))
+            };
+            let next = of_call.take_if(call_is_next).map(Ok).or_else(|| others.next());
+            let Some(reply) = next.transpose()? else { break };
+            bytes += reply.content.body.len();
+            replies.push(reply);
         }
-        self.loaded_bytes.update(|loaded| loaded + bytes);
+        self.count(replies.len(), bytes);
         Ok(replies)
     }
 
     pub fn mark_delivered(&self, key: &str, token: TokenDigest, seqs: &[u64]) -> Result<()> {
-        let sql = "UPDATE replies NOT INDEXED SET missed = 0
-            WHERE seq = ?1 AND key = ?2 AND token = ?3 AND missed";
-        seqs.iter().try_for_each(|&seq| self.execute(sql, (clamped(seq), key, token.0)).map(drop))
+        let mark = |sql, seq| {
+            let size = self.value(sql, (clamped(seq), key, token.0))?;
+            // The whole row is written again.
+            self.count(0, size.unwrap_or(0));
+            Ok::<_, StoreError>(())
+        };
+        for &seq in seqs {
+            let sql = "UPDATE replies NOT INDEXED SET missed = 0
+                WHERE seq = ?1 AND key = ?2 AND token = ?3 AND missed RETURNING size";
+            mark(sql, seq)?;
+            if key.starts_with(CallKey::PREFIX) {
+                let sql = "UPDATE calls SET missed = 0
+                    WHERE reply = ?1 AND key = ?2 AND token = ?3 AND missed RETURNING size";
+                mark(sql, seq)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn delete_replies(&mut self, key: &str, token: TokenDigest) -> Result<bool> {
-        let sql = "DELETE FROM calls WHERE key = ?1 AND token = ?2 AND reply IS NOT NULL";
-        self.execute(sql, (key, token.0))?;
+        let sql = "SELECT job, size FROM calls WHERE key = ?1 AND token = ?2 AND reply IS NOT NULL";
+        self.forget_call(sql, (key, token.0))?;
         let sql = "SELECT seq, size FROM replies WHERE key = ?1 AND token = ?2 ORDER BY seq";
-        Ok(self.delete_chunk(sql, (key, token.0))? == CHUNK)
+        let mut allowance = Allowance::of(STEP);
+        self.delete_found(&mut allowance, sql, (key, token.0), DELETE_REPLY)?;
+        Ok(allowance.is_spent())
     }
 
-    /// Deletes up to a chunk of the replies whose `seq` and `size` the query yields.
-    fn delete_chunk(&mut self, sql: &str, params: impl rusqlite::Params) -> Result<usize> {
-        let found = self.rows(sql, params, CHUNK, |row| <(u64, u64)>::try_from(row))?;
-        for &(seq, size) in &found {
-            self.execute("DELETE FROM replies WHERE seq = ?1", [seq])?;
-            self.ledger.globals.reply_bytes = self.ledger.globals.reply_bytes.saturating_sub(size);
-        }
-        Ok(found.len())
+    /// Deletes the call whose `job` and `size` the query yields.
+    pub fn forget_call(&mut self, query: &str, params: impl Params) -> Result<()> {
+        self.delete_found(&mut Allowance::of(STEP), query, params, DELETE_CALL)
     }
 
-    /// Deletes a chunk of expired replies, and one of expired calls.
-    pub fn expire_replies(&mut self) -> Result<()> {
+    /// Runs `delete` on the ids that the query yields, each with the size of its reply.
+    fn delete_found(
+        &mut self,
+        allowance: &mut Allowance,
+        query: &str,
+        params: impl Params,
+        delete: &str,
+    ) -> Result<()> {
+        let read = |row: &rusqlite::Row<'_>| <(u64, Option<usize>)>::try_from(row);
+        let found = self.rows(query, params, allowance.rows_left(), read)?;
+        let delete = |tx: &mut Self, (id, size): (u64, Option<usize>)| {
+            let (size, globals) = (size.unwrap_or(0), &mut tx.ledger.globals);
+            globals.reply_bytes = globals.reply_bytes.saturating_sub(size as u64);
+            tx.count(0, size);
+            tx.execute(delete, [id]).map(drop)
+        };
+        self.work_through(allowance, found, delete).map(drop)
+    }
+
+    /// Deletes some of the replies and calls that have expired.
+    pub fn expire_replies(&mut self, allowance: &mut Allowance) -> Result<()> {
         if self.ledger.globals.timer.is_none_or(|timer| timer > self.now) {
             return Ok(());
         }
-        self.delete_chunk("SELECT seq, size FROM replies WHERE expires <= ?1", [self.now])?;
-        self.execute(
-            "DELETE FROM calls WHERE key IN (SELECT key FROM calls WHERE expires <= ?1 LIMIT ?2)",
-            (self.now, CHUNK),
-        )?;
+        for (query, delete) in [
+            ("SELECT seq, size FROM replies WHERE expires <= ?1", DELETE_REPLY),
+            ("SELECT job, size FROM calls WHERE expires <= ?1", DELETE_CALL),
+        ] {
+            self.delete_found(allowance, query, [self.now], delete)?;
+        }
         let reply = self.value("SELECT expires FROM replies ORDER BY expires", [])?;
         let call = "SELECT expires FROM calls WHERE expires IS NOT NULL ORDER BY expires";
         self.ledger.globals.timer = earlier(reply, self.value(call, [])?);

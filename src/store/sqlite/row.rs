@@ -1,19 +1,14 @@
-//! A job's row, and the moves between states that keep its queue's counts and timer true.
+//! A job's row.
 
-use bytes::Bytes;
-use rusqlite::params;
+use std::time::Duration;
+
 use rusqlite::types::Type;
 
 use super::ledger::QueueState;
-use super::tx::{Queue, Tx, clamped};
+use super::tx::Queue;
 use crate::store::job::Origin;
-use crate::store::time::after;
-use crate::store::{
-    Attributes, Content, Job, JobId, JobState, Millis, REMEMBER_FINISHED, Result, StoreError,
-};
-
-/// Longer bodies go into a table of their own.
-const INLINE_BODY_BYTES: usize = 1024;
+use crate::store::time::until;
+use crate::store::{Attributes, Content, Job, JobId, JobState, Millis, QueueSettings};
 
 /// The rank of a lease that has no deadline.
 pub const NO_DEADLINE: Millis = i64::MAX;
@@ -26,6 +21,8 @@ pub const TO_FRONT: u8 = 2;
 pub const NO_LIMIT: u8 = 4;
 pub const REMEMBER: u8 = 8;
 pub const BODY_APART: u8 = 16;
+/// The lease is a connection's. Format 1 showed that only by [`NO_DEADLINE`].
+pub const ON_CONNECTION: u8 = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
@@ -33,7 +30,7 @@ pub enum State {
     Delayed = 1,
     Leased = 2,
     Dead = 3,
-    /// Only the id is left.
+    /// Only the id is left, and the lease if the job was cancelled under one.
     Finished = 4,
 }
 
@@ -53,6 +50,11 @@ impl State {
     /// The states in which the rank is the time at which the state ends.
     pub const TIMED: [Self; 3] = [Self::Delayed, Self::Leased, Self::Finished];
 
+    pub fn of_a_job(self) -> Option<JobState> {
+        let states = [JobState::Ready, JobState::Delayed, JobState::Leased, JobState::Dead];
+        states.into_iter().find(|&state| Self::from(state) == self)
+    }
+
     pub fn count(self, queue: &mut QueueState) -> &mut u64 {
         match self {
             Self::Ready => &mut queue.counts.ready,
@@ -67,7 +69,7 @@ impl State {
 /// A query for the columns of [`Row`], followed with `job` by those of [`Carried`].
 macro_rules! select {
     (job $rest:literal) => {
-        select!(@ ", seq, created, unique_key, content_type, attributes, body", $rest)
+        select!(@ ", seq, created, unique_key, content_type, attributes, body, call_id", $rest)
     };
     ($rest:literal) => {
         select!(@ "", $rest)
@@ -75,7 +77,8 @@ macro_rules! select {
     (@ $more:literal, $rest:literal) => {
         concat!(
             "SELECT id, state, rank, position, priority, flags, attempts, deferrals, lease, ",
-            "expires, label, worker, reason, call", $more, " FROM jobs ", $rest
+            "expires, label, worker, reason, call, max_attempts, timeout, cutoff, failed, ",
+            "octet_length(attributes)", $more, " FROM jobs ", $rest
         )
     };
 }
@@ -97,15 +100,23 @@ pub struct Row {
     pub worker: Option<String>,
     pub reason: Option<String>,
     pub call: Option<String>,
+    pub max_attempts: Option<u32>,
+    pub timeout: Option<Duration>,
+    /// When the current delivery times out.
+    pub cutoff: Option<Millis>,
+    pub failed: Option<Millis>,
+    pub attribute_bytes: usize,
 }
 
 /// The part of a job that is only carried.
+#[derive(Default)]
 pub struct Carried {
     pub seq: u64,
     pub created: Millis,
     pub unique: Option<String>,
     pub attributes: Attributes,
     pub content: Content,
+    pub call_id: Option<String>,
 }
 
 impl Row {
@@ -126,6 +137,11 @@ impl Row {
             worker: None,
             reason: None,
             call: None,
+            max_attempts: None,
+            timeout: None,
+            cutoff: None,
+            failed: None,
+            attribute_bytes: 0,
         }
     }
 
@@ -147,20 +163,26 @@ impl Row {
             worker: row.get(11)?,
             reason: row.get(12)?,
             call: row.get(13)?,
+            max_attempts: row.get(14)?,
+            timeout: row.get::<_, Option<Millis>>(15)?.map(|span| until(0, span)),
+            cutoff: row.get(16)?,
+            failed: row.get(17)?,
+            attribute_bytes: row.get::<_, Option<usize>>(18)?.unwrap_or(0),
         })
     }
 
     pub fn read_job(row: &rusqlite::Row<'_>) -> rusqlite::Result<(Self, Carried)> {
-        let attributes = match row.get::<_, Option<String>>(18)? {
+        let attributes = match row.get::<_, Option<String>>(23)? {
             None => Attributes::new(),
             Some(json) => serde_json::from_str(&json).map_err(|error| {
-                rusqlite::Error::FromSqlConversionFailure(18, Type::Text, error.into())
+                rusqlite::Error::FromSqlConversionFailure(23, Type::Text, error.into())
             })?,
         };
-        let body = row.get::<_, Option<Vec<u8>>>(19)?.unwrap_or_default().into();
-        let content = Content { content_type: row.get(17)?, body };
-        let (seq, created, unique) = (row.get(14)?, row.get(15)?, row.get(16)?);
-        Ok((Self::read(row)?, Carried { seq, created, unique, attributes, content }))
+        let body = row.get::<_, Option<Vec<u8>>>(24)?.unwrap_or_default().into();
+        let content = Content { content_type: row.get(22)?, body };
+        let (seq, created, unique) = (row.get(19)?, row.get(20)?, row.get(21)?);
+        let call_id = row.get(25)?;
+        Ok((Self::read(row)?, Carried { seq, created, unique, attributes, content, call_id }))
     }
 
     pub fn has(&self, flag: u8) -> bool {
@@ -175,156 +197,38 @@ impl Row {
         (State::TIMED.contains(&self.state) && self.rank != NO_DEADLINE).then_some(self.rank)
     }
 
+    pub fn is_on_connection(&self) -> bool {
+        self.state == State::Leased && (self.has(ON_CONNECTION) || self.rank == NO_DEADLINE)
+    }
+
+    /// Zero is unlimited.
+    pub fn attempts_allowed(&self, settings: &QueueSettings) -> u32 {
+        self.max_attempts.unwrap_or(settings.max_attempts)
+    }
+
+    pub fn time_allowed(&self, settings: &QueueSettings) -> Option<Duration> {
+        Some(self.timeout.unwrap_or(settings.timeout)).filter(|timeout| !timeout.is_zero())
+    }
+
+    /// When a lease that is to last until `deadline` ends.
+    pub fn cut_off(&self, deadline: Millis) -> Millis {
+        self.cutoff.map_or(deadline, |cutoff| cutoff.min(deadline))
+    }
+
+    /// The size of the parts of the row that can be large.
+    pub fn weight(&self) -> usize {
+        self.attribute_bytes + self.reason.as_ref().map_or(0, String::len)
+    }
+
     pub fn has_expired(&self, now: Millis) -> bool {
         self.expires.is_some_and(|expires| expires <= now)
     }
 }
 
-impl Tx<'_> {
-    pub fn row(&self, queue: &Queue<'_>, id: JobId) -> Result<Option<Row>> {
-        let sql = select!("NOT INDEXED WHERE id = ?1 AND generation = ?2");
-        self.first(sql, (clamped(id), queue.state.generation), Row::read)
-    }
-
-    pub fn insert(&mut self, queue: &mut Queue<'_>, mut row: Row, carried: &Carried) -> Result<()> {
-        let body = &carried.content.body[..];
-        let inline = (body.len() <= INLINE_BODY_BYTES).then_some(body);
-        row.set(BODY_APART, inline.is_none());
-        if inline.is_none() {
-            self.execute("INSERT OR FAIL INTO bodies VALUES (?1, ?2)", (row.id, body))?;
-        }
-        let attributes = Some(&carried.attributes).filter(|attributes| !attributes.is_empty());
-        // OR FAIL spares SQLite a journal for the statement; any error ends the transaction.
-        self.execute(
-            "INSERT OR FAIL INTO jobs VALUES (?,?,?,?,?,?,?,?,?,NULL,?,?,NULL,?,?,?,?,?,?,?,?)",
-            params![
-                row.id,
-                queue.state.generation,
-                row.state as u8,
-                row.rank,
-                row.position,
-                row.priority,
-                row.flags,
-                row.attempts,
-                row.deferrals,
-                row.expires,
-                row.label,
-                row.reason,
-                row.call,
-                carried.seq,
-                carried.created,
-                carried.unique,
-                carried.content.content_type,
-                attributes.and_then(|attributes| serde_json::to_string(attributes).ok()),
-                inline,
-            ],
-        )?;
-        self.entered(queue, &row);
-        Ok(())
-    }
-
-    /// Puts the job into `state`, and writes the other changes made to `row`.
-    pub fn shift(
-        &mut self,
-        queue: &mut Queue<'_>,
-        row: &mut Row,
-        state: State,
-        rank: i64,
-    ) -> Result<()> {
-        left(queue, row);
-        (row.state, row.rank) = (state, rank);
-        if state != State::Leased {
-            (row.lease, row.worker) = (None, None);
-        }
-        self.execute(
-            "UPDATE OR FAIL jobs SET state = ?, rank = ?, position = ?, flags = ?, attempts = ?,
-             deferrals = ?, lease = ?, worker = ?, reason = ? WHERE id = ?",
-            params![
-                state as u8,
-                rank,
-                row.position,
-                row.flags,
-                row.attempts,
-                row.deferrals,
-                row.lease,
-                row.worker,
-                row.reason,
-                row.id
-            ],
-        )?;
-        self.entered(queue, row);
-        Ok(())
-    }
-
-    pub fn make_ready(&mut self, queue: &mut Queue<'_>, row: &mut Row, at: i64) -> Result<()> {
-        row.position = at;
-        row.set(MOVED, true);
-        self.shift(queue, row, State::Ready, row.priority.into())
-    }
-
-    pub fn remove(&mut self, queue: &mut Queue<'_>, row: &Row) -> Result<()> {
-        left(queue, row);
-        self.delete(row)
-    }
-
-    /// Removes a job that was acked or has expired, leaving its id if that is to be remembered.
-    pub fn finish(&mut self, queue: &mut Queue<'_>, row: &Row) -> Result<()> {
-        self.remove(queue, row)?;
-        if !row.has(REMEMBER) {
-            return Ok(());
-        }
-        let rank = after(self.now, REMEMBER_FINISHED);
-        let marker = Row { state: State::Finished, rank, ..Row::new(row.id, 0, 0) };
-        let (attributes, content) = Default::default();
-        let nothing = Carried { seq: 0, created: 0, unique: None, attributes, content };
-        self.insert(queue, marker, &nothing)
-    }
-
-    /// Deletes the row and counts nothing.
-    pub fn delete(&self, row: &Row) -> Result<()> {
-        self.execute("DELETE FROM jobs WHERE id = ?1", [row.id])?;
-        if row.has(BODY_APART) {
-            self.execute("DELETE FROM bodies WHERE id = ?1", [row.id])?;
-        }
-        Ok(())
-    }
-
-    fn entered(&mut self, queue: &mut Queue<'_>, row: &Row) {
-        *row.state.count(&mut queue.state) += 1;
-        queue.wake_at(row.due());
-        if row.state != State::Leased {
-            queue.wake_at(row.expires);
-        }
-        if row.state == State::Ready && !queue.state.settings.paused {
-            match self.effects.ready.last_mut() {
-                Some((name, label, count)) if name == queue.name && *label == row.label => {
-                    *count += 1;
-                }
-                _ => self.effects.ready.push((queue.name.clone(), row.label.clone(), 1)),
-            }
-        }
-    }
-
-    /// Fetches a body that lies apart.
-    pub fn load_body(&self, row: &Row, carried: &mut Carried) -> Result<()> {
-        if row.has(BODY_APART) {
-            let body = self.value::<Vec<u8>>("SELECT body FROM bodies WHERE id = ?1", [row.id])?;
-            let lost = || StoreError::Damaged(format!("job {} has no body", row.id));
-            carried.content.body = Bytes::from(body.ok_or_else(lost)?);
-            self.loaded_bytes.update(|bytes| bytes + carried.content.body.len());
-        }
-        Ok(())
-    }
-}
-
-fn left(queue: &mut Queue<'_>, row: &Row) {
-    let count = row.state.count(&mut queue.state);
-    *count = count.saturating_sub(1);
-}
-
 /// The job as callers see it, with neither its lease nor the way to answer it.
 pub fn job(queue: &Queue<'_>, row: Row, carried: Carried) -> Job {
     let (generation, remember) = (queue.state.generation, row.has(REMEMBER));
+    let Row { position, max_attempts, timeout, .. } = row;
     Job {
         id: row.id,
         seq: carried.seq,
@@ -333,6 +237,8 @@ pub fn job(queue: &Queue<'_>, row: Row, carried: Carried) -> Job {
         content: carried.content,
         priority: row.priority,
         due: row.due(),
+        max_attempts: row.attempts_allowed(&queue.state.settings),
+        timeout: row.time_allowed(&queue.state.settings),
         label: row.label,
         unique: carried.unique,
         attributes: carried.attributes,
@@ -343,22 +249,9 @@ pub fn job(queue: &Queue<'_>, row: Row, carried: Carried) -> Job {
         lease: None,
         worker: row.worker,
         reason: row.reason,
+        failed: row.failed,
         reply_to: None,
-        origin: Origin { generation, position: row.position, remember },
-    }
-}
-
-/// Positions come from a rising counter. These two bands lie ahead of all of them: first the
-/// jobs sent straight to the front, latest first, then those that fell due there, earliest first.
-const FRONT: i64 = -(1 << 50);
-
-impl Queue<'_> {
-    pub fn front_position(&mut self) -> i64 {
-        FRONT - self.next_position()
-    }
-
-    /// The position of a job whose delay has ended.
-    pub fn due_position(&mut self, row: &Row) -> i64 {
-        self.next_position() + if row.has(TO_FRONT) { FRONT } else { 0 }
+        call_id: carried.call_id,
+        origin: Origin { generation, position, remember, max_attempts, timeout },
     }
 }

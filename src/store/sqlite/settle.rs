@@ -1,10 +1,12 @@
 //! The ways in which a delivery ends.
 
-use super::row::{NO_DEADLINE, NO_LIMIT, REMEMBER, Row, State, TO_FRONT};
+use super::row::{NO_LIMIT, REMEMBER, Row, State, TO_FRONT};
 use super::tx::{Queue, Tx};
 use super::workers::Credit;
 use crate::store::time::after;
-use crate::store::{Action, Content, JobRef, Nack, Place, QueueName, Result, Settle, Settled};
+use crate::store::{
+    Action, Content, JobRef, Nack, Place, QueueName, Result, Settle, Settled, reason,
+};
 
 impl Tx<'_> {
     pub fn settle(&mut self, name: &QueueName, settles: &[Settle]) -> Result<Vec<Settled>> {
@@ -16,7 +18,9 @@ impl Tx<'_> {
 
     fn find(&self, queue: &Queue<'_>, job: JobRef) -> Result<Option<Row>> {
         Ok(match job {
-            JobRef::Id(id) => self.row(queue, id)?,
+            JobRef::Id(id) => self
+                .row(queue, id)?
+                .filter(|row| row.state != State::Finished || row.lease.is_none()),
             JobRef::Lease(lease) => self
                 .row(queue, lease.job)?
                 .filter(|row| row.lease == Some(lease.nonce) && row.rank > self.now),
@@ -26,19 +30,23 @@ impl Tx<'_> {
     fn settle_one(&mut self, queue: &mut Queue<'_>, settle: &Settle) -> Result<Settled> {
         let Some(mut row) = self.find(queue, settle.job)? else { return Ok(Settled::NotHeld) };
         match (&settle.action, row.state) {
+            (_, State::Finished) if row.lease.is_some() => return Ok(Settled::Cancelled),
             (_, State::Finished) | (Action::Nack(_), State::Dead) => {}
             (Action::Ack(reply), _) => {
                 row.set(REMEMBER, row.has(REMEMBER) || matches!(settle.job, JobRef::Id(_)));
                 return self.ack(queue, &row, reply);
             }
             (Action::Nack(nack), _) => self.nack(queue, &mut row, nack)?,
-            (Action::Extend(_), State::Leased) if row.rank == NO_DEADLINE => {}
+            (Action::Extend(_), State::Leased) if row.is_on_connection() => {}
             (Action::Extend(span), State::Leased) => {
                 let deadline = after(self.now, span.unwrap_or(queue.state.settings.lease));
                 self.credit(row.worker.as_deref(), Credit::Seen)?;
-                self.shift(queue, &mut row, State::Leased, deadline)?;
+                let end = row.cut_off(deadline);
+                self.shift(queue, &mut row, State::Leased, end)?;
             }
-            (Action::Abandon, State::Leased) => self.abandon(queue, &mut row)?,
+            (Action::Abandon { counts }, State::Leased) => {
+                self.abandon(queue, &mut row, *counts)?
+            }
             (Action::Undo, State::Leased) => {
                 row.attempts = row.attempts.saturating_sub(1);
                 queue.state.totals.taken = queue.state.totals.taken.saturating_sub(1);
@@ -51,30 +59,36 @@ impl Tx<'_> {
     }
 
     pub fn ack(&mut self, queue: &mut Queue<'_>, row: &Row, reply: &Content) -> Result<Settled> {
-        if let Some(call) = self.call_of(row)?
-            && !self.store_answer(&call, reply)?
+        if let Some(call) = self.open_call_of(row)?
+            && !self.store_answer(call, reply)?
         {
             return Ok(Settled::NoRoomForReply);
         }
         queue.state.totals.acked += 1;
         self.credit(row.worker.as_deref(), Credit::Processed)?;
-        self.finish(queue, row)?;
+        self.finish_for_good(queue, row)?;
         Ok(Settled::Done)
     }
 
     fn nack(&mut self, queue: &mut Queue<'_>, row: &mut Row, nack: &Nack) -> Result<()> {
         row.deferrals = row.deferrals.saturating_add(nack.deferral.into());
-        if row.state == State::Leased {
-            let reason = nack.reason.as_deref().unwrap_or("the worker gave no reason");
-            if !self.survives_failure(queue, row, reason, Credit::Failed)? {
-                return Ok(());
+        let backoff = nack.backoff.then(|| queue.state.settings.backoff_after(row.attempts));
+        let delay = backoff.unwrap_or(nack.delay);
+        if row.state == State::Leased && !nack.counts {
+            row.attempts = row.attempts.saturating_sub(1);
+            self.credit(row.worker.as_deref(), Credit::Seen)?;
+        } else if row.state == State::Leased {
+            let reason = nack.reason.as_deref().unwrap_or(reason::NONE_GIVEN);
+            self.count_failed_attempt(queue, row, reason, Credit::Failed)?;
+            if nack.is_final || is_last_attempt(queue, row) {
+                return self.bury(queue, row, reason);
             }
         }
         // A deferral of no length still queues up behind the deferrals that fell due before it.
-        if !nack.delay.is_zero() || nack.deferral {
+        if !delay.is_zero() || nack.deferral {
             row.set(TO_FRONT, nack.to == Place::Front);
             row.position = queue.next_position();
-            return self.shift(queue, row, State::Delayed, after(self.now, nack.delay));
+            return self.shift(queue, row, State::Delayed, after(self.now, delay));
         }
         let position = match nack.to {
             Place::Front => queue.front_position(),
@@ -83,39 +97,56 @@ impl Tx<'_> {
         self.make_ready(queue, row, position)
     }
 
-    pub fn abandon(&mut self, queue: &mut Queue<'_>, row: &mut Row) -> Result<()> {
+    pub fn abandon(&mut self, queue: &mut Queue<'_>, row: &mut Row, counts: bool) -> Result<()> {
         row.set(TO_FRONT, true);
-        self.lose_lease(queue, row, "the worker's connection closed")
+        if counts {
+            return self.lose_lease(queue, row, reason::CONNECTION_CLOSED);
+        }
+        row.attempts = row.attempts.saturating_sub(1);
+        (row.reason, row.failed) = (Some(reason::CONNECTION_CLOSED.into()), Some(self.now));
+        let position = row.position;
+        self.make_ready(queue, row, position)
     }
 
     pub fn lose_lease(&mut self, queue: &mut Queue<'_>, row: &mut Row, reason: &str) -> Result<()> {
-        if !self.survives_failure(queue, row, reason, Credit::Lost)? {
-            return Ok(());
+        self.count_failed_attempt(queue, row, reason, Credit::Lost)?;
+        if is_last_attempt(queue, row) {
+            return self.bury(queue, row, reason);
         }
         let position = if row.has(TO_FRONT) { row.position } else { queue.next_position() };
         self.make_ready(queue, row, position)
     }
 
-    /// Counts a failed attempt. If it was the last, makes the job dead and returns false.
-    fn survives_failure(
+    fn count_failed_attempt(
         &mut self,
         queue: &mut Queue<'_>,
         row: &mut Row,
         reason: &str,
         credit: Credit,
-    ) -> Result<bool> {
+    ) -> Result<()> {
         queue.state.totals.failed += 1;
-        self.credit(row.worker.as_deref(), credit)?;
-        row.reason = Some(reason.to_owned());
-        let limit = queue.state.settings.max_attempts;
-        if row.has(NO_LIMIT) || limit == 0 || row.attempts < limit {
-            return Ok(true);
-        }
+        // A lease that ran out failed then, however late we come to it.
+        (row.reason, row.failed) = (Some(reason.to_owned()), Some(self.now.min(row.rank)));
+        self.credit(row.worker.as_deref(), credit)
+    }
+
+    fn bury(&mut self, queue: &mut Queue<'_>, row: &mut Row, reason: &str) -> Result<()> {
         queue.state.totals.died += 1;
         row.position = queue.next_position();
         self.shift(queue, row, State::Dead, 0)?;
         self.execute("UPDATE jobs SET unique_key = NULL WHERE id = ?1", [row.id])?;
-        self.fail_call(row, reason)?;
-        Ok(false)
+        self.fail_call(row, reason)
     }
+
+    pub fn redrive(&mut self, queue: &mut Queue<'_>, row: &mut Row) -> Result<()> {
+        row.attempts = 0;
+        self.reopen_call(row)?;
+        let position = queue.next_position();
+        self.make_ready(queue, row, position)
+    }
+}
+
+fn is_last_attempt(queue: &Queue<'_>, row: &Row) -> bool {
+    let limit = row.attempts_allowed(&queue.state.settings);
+    !row.has(NO_LIMIT) && limit > 0 && row.attempts >= limit
 }

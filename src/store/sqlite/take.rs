@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 
-use super::row::{self, Carried, NO_DEADLINE, NO_LIMIT, Row, State, TO_FRONT, select};
+use super::ledger::FIRST;
+use super::row::{
+    self, Carried, NO_DEADLINE, NO_LIMIT, ON_CONNECTION, Row, State, TO_FRONT, select,
+};
 use super::tx::{Queue, Tx};
 use super::workers::Credit;
 use crate::store::time::after;
@@ -10,7 +13,6 @@ use crate::store::{Hold, Job, JobPage, Lease, Peek, Place, Result, StoreError, T
 
 impl Tx<'_> {
     pub fn take(&mut self, take: &Take) -> Result<Taken> {
-        self.release_inherited_leases()?;
         if take.create_queues {
             self.create_queues(take.queues.iter())?;
         }
@@ -49,7 +51,7 @@ impl Tx<'_> {
         const LABELLED: &str = select!(job "INDEXED BY jobs_by_label
             WHERE generation = ?1 AND label = ?2 AND state = 0 ORDER BY rank, position");
         match label {
-            _ if queue.state.counts.ready == 0 => Ok(None),
+            _ if queue.state.counts.ready == 0 || queue.state.inherited.is_some() => Ok(None),
             None => self.first(ANY, [queue.state.generation], Row::read_job),
             Some(label) => self.first(LABELLED, (queue.state.generation, label), Row::read_job),
         }
@@ -75,7 +77,10 @@ impl Tx<'_> {
             row.lease = Some(fastrand::u64(..1 << 47));
             row.set(TO_FRONT, take.on_expiry == Place::Front);
             row.set(NO_LIMIT, !take.limit_attempts);
-            self.shift(queue, &mut row, State::Leased, deadline)?;
+            row.set(ON_CONNECTION, take.hold == Hold::Connection);
+            row.cutoff = row.time_allowed(&queue.state.settings).map(|span| after(self.now, span));
+            let end = row.cut_off(deadline);
+            self.shift(queue, &mut row, State::Leased, end)?;
         } else {
             queue.state.totals.acked += 1;
             self.credit(row.worker.as_deref(), Credit::Processed)?;
@@ -89,7 +94,7 @@ impl Tx<'_> {
 
     pub fn peek(&mut self, peek: &Peek) -> Result<JobPage> {
         let mut cursor = match &peek.after {
-            None => (i64::MIN, i64::MIN),
+            None => FIRST,
             Some(text) => parse_cursor(text).ok_or(StoreError::BadCursor)?,
         };
         self.in_queue(&peek.queue, |tx, queue| {

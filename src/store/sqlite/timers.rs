@@ -1,26 +1,24 @@
-//! What time does: delays and leases end, jobs and replies expire. Each step is bounded.
+//! What time does: delays and leases end, jobs and replies expire. All of it is upkeep.
 
-use super::row::{NO_DEADLINE, Row, State, select};
+use super::row::{Row, State, select};
 use super::tx::{Queue, Tx};
+use super::work::Allowance;
 use crate::store::time::earlier;
-use crate::store::{CHUNK, Millis, QueueName, Result};
+use crate::store::{Millis, QueueName, Result, reason};
 
 /// The most queues that one tick attends to.
-const QUEUES_PER_TICK: usize = 16;
+const QUEUES_PER_TICK: usize = 64;
 
 impl Tx<'_> {
     pub fn tick(&mut self) -> Result<()> {
         self.effects.ticked = true;
         // A node that is not ready gets no writes, so it must find out for itself that it can.
         self.ledger.globals.probes += u64::from(self.health.failing.is_some());
-        self.release_inherited_leases()?;
+        self.upkeep(Self::expire_replies)?;
+        self.upkeep(Self::delete_discarded)?;
         let due: Vec<QueueName> =
             self.ledger.due(self.now).take(QUEUES_PER_TICK).cloned().collect();
-        for name in &due {
-            self.with_queue(name, |_, _| Ok(()))?;
-        }
-        self.expire_replies()?;
-        self.delete_discarded()
+        due.iter().try_for_each(|name| self.with_queue(name, |_, _| Ok(())).map(drop))
     }
 
     pub fn is_behind(&self, queue: &Queue<'_>) -> bool {
@@ -28,60 +26,78 @@ impl Tx<'_> {
     }
 
     pub fn catch_up(&mut self, queue: &mut Queue<'_>) -> Result<()> {
-        if self.is_behind(queue) {
-            self.end_timed_states(queue)?;
-            self.expire_jobs(queue)?;
+        let generation = queue.state.generation;
+        if !self.is_behind(queue)
+            || self.for_upkeep.is_spent()
+            || self.still_behind.contains(&generation)
+        {
+            return Ok(());
+        }
+        if let Some(from) = queue.state.inherited {
+            self.upkeep(|tx, allowance| tx.release_inherited(queue, from, allowance))?;
+        }
+        self.upkeep(|tx, allowance| tx.end_timed_states(queue, allowance))?;
+        self.upkeep(|tx, allowance| tx.expire_jobs(queue, allowance))?;
+        if queue.state.inherited.is_none() {
             queue.state.timer = self.next_due(queue)?;
+        }
+        if self.is_behind(queue) {
+            self.still_behind.push(generation);
         }
         Ok(())
     }
 
-    /// Up to `limit` jobs in `state` whose rank is within `ranks`, in order.
+    /// Up to `limit` jobs in `state` whose rank is at most `last`, in order.
     pub fn ranked(
         &self,
         queue: &Queue<'_>,
         state: State,
-        ranks: std::ops::RangeInclusive<i64>,
+        last: i64,
         limit: usize,
     ) -> Result<Vec<Row>> {
         const SQL: &str = select!(
-            "INDEXED BY jobs_in_order WHERE generation = ?1 AND state = ?2
-             AND rank BETWEEN ?3 AND ?4 ORDER BY rank, position"
+            "INDEXED BY jobs_in_order WHERE generation = ?1 AND state = ?2 AND rank <= ?3
+             ORDER BY rank, position"
         );
-        let params = (queue.state.generation, state as u8, ranks.start(), ranks.end());
-        self.rows(SQL, params, limit, Row::read)
+        self.rows(SQL, (queue.state.generation, state as u8, last), limit, Row::read)
     }
 
-    fn end_timed_states(&mut self, queue: &mut Queue<'_>) -> Result<()> {
+    fn end_timed_states(&mut self, queue: &mut Queue<'_>, allowance: &mut Allowance) -> Result<()> {
         let mut due = Vec::new();
         for state in State::TIMED {
-            due.extend(self.ranked(queue, state, i64::MIN..=self.now, CHUNK)?);
+            due.extend(self.ranked(queue, state, self.now, allowance.rows_left())?);
         }
         // Jobs join the line in the order in which they would have, had we been on time.
         due.sort_by_key(|row| (row.rank, row.position));
-        for mut row in due.into_iter().take(CHUNK) {
-            match row.state {
-                State::Delayed => {
-                    let position = queue.due_position(&row);
-                    self.make_ready(queue, &mut row, position)?;
-                }
-                State::Leased => self.lose_lease(queue, &mut row, "the lease ran out")?,
-                _ => self.remove(queue, &row)?,
+        let end = |tx: &mut Self, mut row: Row| match row.state {
+            State::Delayed => tx.end_delay(queue, &mut row),
+            State::Leased if row.cutoff == Some(row.rank) => {
+                tx.effects.revoked.push(row.id);
+                tx.lose_lease(queue, &mut row, reason::TIMED_OUT)
             }
-        }
-        Ok(())
+            State::Leased => tx.lose_lease(queue, &mut row, reason::LEASE_RAN_OUT),
+            _ => tx.remove(queue, &row),
+        };
+        self.work_through(allowance, due, end).map(drop)
     }
 
-    fn expire_jobs(&mut self, queue: &mut Queue<'_>) -> Result<()> {
+    pub fn end_delay(&mut self, queue: &mut Queue<'_>, row: &mut Row) -> Result<()> {
+        let position = queue.due_position(row);
+        self.make_ready(queue, row, position)
+    }
+
+    fn expire_jobs(&mut self, queue: &mut Queue<'_>, allowance: &mut Allowance) -> Result<()> {
         const SQL: &str = select!(
             "INDEXED BY jobs_by_expiry WHERE generation = ?1 AND expires <= ?2 AND state <> 2"
         );
-        for row in self.rows(SQL, (queue.state.generation, self.now), CHUNK, Row::read)? {
+        let params = (queue.state.generation, self.now);
+        let expired = self.rows(SQL, params, allowance.rows_left(), Row::read)?;
+        let expire = |tx: &mut Self, row: Row| {
             queue.state.totals.expired += 1;
-            self.fail_call(&row, "the job expired")?;
-            self.finish(queue, &row)?;
-        }
-        Ok(())
+            tx.fail_call(&row, reason::EXPIRED)?;
+            tx.finish(queue, &row)
+        };
+        self.work_through(allowance, expired, expire).map(drop)
     }
 
     fn next_due(&self, queue: &Queue<'_>) -> Result<Option<Millis>> {
@@ -91,26 +107,38 @@ impl Tx<'_> {
             [queue.state.generation],
         )?;
         for state in State::TIMED {
-            let first = self.ranked(queue, state, i64::MIN..=i64::MAX, 1)?;
-            next = earlier(next, first.first().and_then(Row::due));
+            next =
+                earlier(next, self.ranked(queue, state, i64::MAX, 1)?.first().and_then(Row::due));
         }
         Ok(next)
     }
 
-    /// Ends the leases of connections that went with the last process. It comes before this
-    /// process's first take, and not at start-up, so that the server starts on a full disk.
-    pub fn release_inherited_leases(&mut self) -> Result<()> {
-        if !self.health.inherited_leases || self.effects.released_inherited {
-            return Ok(());
-        }
-        self.effects.released_inherited = true;
-        let leasing = self.ledger.after("").filter(|(_, queue)| queue.counts.leased > 0);
-        for name in leasing.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            self.with_queue(&name, |tx, queue| {
-                let held =
-                    tx.ranked(queue, State::Leased, NO_DEADLINE..=NO_DEADLINE, usize::MAX)?;
-                held.into_iter().try_for_each(|mut row| tx.abandon(queue, &mut row))
-            })?;
+    /// Ends the leases of connections that went with the last process. It is not done at
+    /// start-up, so that the server starts at once, and on a full disk.
+    fn release_inherited(
+        &mut self,
+        queue: &mut Queue<'_>,
+        from: (i64, i64),
+        allowance: &mut Allowance,
+    ) -> Result<()> {
+        const SQL: &str = select!(
+            "INDEXED BY jobs_in_order WHERE generation = ?1 AND state = 2
+             AND rank = ?2 AND position > ?3 ORDER BY position"
+        );
+        const LATER: &str = select!(
+            "INDEXED BY jobs_in_order WHERE generation = ?1 AND state = 2 AND rank > ?2
+             ORDER BY rank, position"
+        );
+        let (generation, limit) = (queue.state.generation, allowance.rows_left());
+        let mut leased = self.rows(SQL, (generation, from.0, from.1), limit, Row::read)?;
+        leased.extend(self.rows(LATER, (generation, from.0), limit - leased.len(), Row::read)?);
+        let found = leased.len();
+        let done = self.work_through(allowance, leased, |tx, mut row| {
+            queue.state.inherited = Some((row.rank, row.position));
+            if row.is_on_connection() { tx.abandon(queue, &mut row, true) } else { Ok(()) }
+        })?;
+        if done == found && found < limit {
+            queue.state.inherited = None;
         }
         Ok(())
     }

@@ -5,8 +5,11 @@ use std::cell::Cell;
 use rusqlite::{Connection, OptionalExtension, Params};
 
 use super::ledger::{Ledger, QueueState};
+use super::work::{Allowance, Work};
 use crate::store::time::earlier;
-use crate::store::{Millis, QueueName, Result, Signals, StoreError, StoreOptions};
+use crate::store::{
+    CallOutcome, JobId, Millis, QueueName, Result, Signals, StoreError, StoreOptions,
+};
 
 pub struct Tx<'a> {
     pub connection: &'a Connection,
@@ -17,8 +20,13 @@ pub struct Tx<'a> {
     pub health: &'a Health,
     pub now: Millis,
     pub effects: Effects,
-    /// The size of the large bodies that the results so far hold in memory.
-    pub loaded_bytes: Cell<usize>,
+    /// What the operations so far have asked for.
+    pub work: Cell<Work>,
+    pub for_upkeep: Allowance,
+    /// The generations of the queues that have had their share of upkeep, and needed more.
+    pub still_behind: Vec<i64>,
+    /// The store cannot be full before [`Tx::growth`] has reached this.
+    pub room_until: Cell<u64>,
 }
 
 #[derive(Default)]
@@ -26,8 +34,6 @@ pub struct Health {
     pub commits: u64,
     pub faults: u64,
     pub failing: Option<StoreError>,
-    /// Leases bound to the connections of an earlier process may remain.
-    pub inherited_leases: bool,
 }
 
 /// What follows once the transaction is durable.
@@ -35,9 +41,12 @@ pub struct Health {
 pub struct Effects {
     pub ready: Vec<(QueueName, Option<String>, usize)>,
     pub changed: Vec<QueueName>,
+    pub deleted_a_queue: bool,
     pub keys: Vec<String>,
+    /// The key, the job and the outcome of each call that ended.
+    pub ended: Vec<(String, JobId, CallOutcome)>,
+    pub revoked: Vec<JobId>,
     pub ticked: bool,
-    pub released_inherited: bool,
 }
 
 /// A queue, checked out of the ledger for the length of one operation.
@@ -59,6 +68,7 @@ impl Queue<'_> {
 
 impl Tx<'_> {
     pub fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
+        self.count(1, 0);
         Ok(self.connection.prepare_cached(sql)?.execute(params)?)
     }
 
@@ -68,6 +78,7 @@ impl Tx<'_> {
         params: impl Params,
         read: impl FnOnce(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Option<T>> {
+        self.count(1, 0);
         Ok(self.connection.prepare_cached(sql)?.query_row(params, read).optional()?)
     }
 
@@ -89,7 +100,10 @@ impl Tx<'_> {
         read: impl FnMut(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
         let mut statement = self.connection.prepare_cached(sql)?;
-        Ok(statement.query_map(params, read)?.take(limit).collect::<rusqlite::Result<_>>()?)
+        let rows = statement.query_map(params, read)?.take(limit);
+        let rows: Vec<T> = rows.collect::<rusqlite::Result<_>>()?;
+        self.count(rows.len(), 0);
+        Ok(rows)
     }
 
     /// Runs `body` on the queue, if it exists, after applying what has fallen due in it.
@@ -121,9 +135,20 @@ impl Tx<'_> {
     /// what drains the store does not, so a full store can always be emptied.
     pub fn is_full(&self) -> Result<bool> {
         let Some(max_bytes) = self.max_bytes else { return Ok(false) };
+        if self.growth() < self.room_until.get() {
+            return Ok(false);
+        }
         let pragma = |sql| self.value::<u64>(sql, []).map(Option::unwrap_or_default);
         let pages = pragma("PRAGMA page_count")?.saturating_sub(pragma("PRAGMA freelist_count")?);
-        Ok(pages * pragma("PRAGMA page_size")? >= max_bytes)
+        let room = max_bytes.saturating_sub(pages * pragma("PRAGMA page_size")?);
+        self.room_until.set(self.growth() + room);
+        Ok(room == 0)
+    }
+
+    /// More than the transaction can have added to the file: a row splits a few pages at most.
+    fn growth(&self) -> u64 {
+        let Work { rows, bytes } = self.work.get();
+        2 * bytes as u64 + ((rows as u64) << 16)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Workers that named themselves.
 
-use super::tx::Tx;
-use crate::store::{Millis, QueueName, Result, StoreError, Worker};
+use super::tx::{Tx, clamped};
+use crate::store::{Millis, QueueName, Result, StoreError, Totals, Worker};
 
 /// At this many, a new worker displaces the unregistered one that has been silent longest.
 const MAX_WORKERS: usize = 10_000;
@@ -20,6 +20,8 @@ pub enum Credit {
     Failed,
     /// A failure that is no sign of life.
     Lost,
+    /// So many processed, and so many failed.
+    Tally(u64, u64),
 }
 
 pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Worker> {
@@ -67,6 +69,8 @@ impl Tx<'_> {
         let evict = "DELETE FROM workers WHERE name =
             (SELECT name FROM workers WHERE NOT registered ORDER BY last_seen LIMIT 1)";
         let count = self.value("SELECT count(*) FROM workers", [])?;
+        // Counting reads only pages, but finding whom to evict reads every row.
+        self.count(if count >= Some(MAX_WORKERS) { MAX_WORKERS } else { 0 }, 0);
         if count >= Some(MAX_WORKERS) && self.execute(evict, [])? == 0 {
             return Ok(None);
         }
@@ -104,6 +108,7 @@ impl Tx<'_> {
             Credit::Unprocessed => (-1, 0, 0),
             Credit::Failed => (0, 1, self.now),
             Credit::Lost => (0, 1, 0),
+            Credit::Tally(processed, failed) => (clamped(processed), clamped(failed), self.now),
         };
         let sql = "UPDATE OR FAIL workers SET processed = max(0, processed + ?2),
             failed = failed + ?3, last_seen = max(last_seen, ?4) WHERE name = ?1";
@@ -125,6 +130,21 @@ impl Tx<'_> {
             return self.execute("DELETE FROM workers WHERE name = ?1", [name]).map(drop);
         }
         self.save_worker(&worker)
+    }
+
+    pub fn tally(
+        &mut self,
+        name: &QueueName,
+        added: Totals,
+        workers: &[(String, u64, u64)],
+    ) -> Result<()> {
+        let Some(mut state) = self.ledger.get(name).copied() else { return Ok(()) };
+        state.totals += added;
+        self.ledger.put(name, state);
+        workers.iter().try_for_each(|(worker, processed, failed)| {
+            self.see_worker(worker, std::slice::from_ref(name))?;
+            self.credit(Some(worker), Credit::Tally(*processed, *failed))
+        })
     }
 
     pub fn count_failure(&mut self, name: &QueueName, worker: Option<&str>) -> Result<()> {

@@ -4,26 +4,34 @@
 use std::io::ErrorKind::StorageFull;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode};
 
 use super::file::{Database, OpenError, Problem};
 use super::ledger::Ledger;
 use super::tx::{Effects, Health, Tx};
+use super::work::{Allowance, UPKEEP};
 use crate::store::time::{system_now, until};
 use crate::store::{Millis, Result, Signals, StoreError, StoreOptions};
 
-/// A transaction ends early once its results hold this much.
-const BATCH_BYTES: usize = 16 << 20;
+/// The log is copied into the file once it has this many pages.
+const CHECKPOINT_PAGES: i64 = 1000;
 /// How soon after a fault a tick tries whether writing works again.
 const PROBE_AFTER: Duration = Duration::from_secs(1);
 
-pub trait Operation: Send {
+#[derive(Clone, Copy)]
+pub struct Needs {
     /// Whether it can put something into an empty store.
-    fn needs_file(&self) -> bool;
+    pub file: bool,
     /// False if a power cut may undo it.
-    fn needs_sync(&self) -> bool;
+    pub sync: bool,
+    /// False if it writes nothing but upkeep, which it can do without.
+    pub write: bool,
+}
+
+pub trait Operation: Send {
+    fn needs(&self) -> Needs;
     /// Fails on a fault only, and may be run again after a rollback.
     fn run(&mut self, tx: &mut Tx<'_>) -> Result<()>;
     /// Replaces its result.
@@ -55,6 +63,11 @@ pub struct Writer {
     health: Health,
     /// Whether commits are synced at present.
     syncing: bool,
+    /// Whether the log has grown since its length was looked at.
+    logged: bool,
+    /// Why and when the last checkpoint failed. Nothing is written until one succeeds, since the
+    /// log would grow without end.
+    stuck: Option<(StoreError, Instant)>,
 }
 
 fn execute(connection: &Connection, sql: &str) -> Result<()> {
@@ -78,6 +91,8 @@ impl Writer {
             signals,
             health: Health::default(),
             syncing: true,
+            logged: false,
+            stuck: None,
         };
         if path.is_some_and(Path::exists) {
             writer.open_file()?;
@@ -95,7 +110,6 @@ impl Writer {
         self.database = database;
         self.uncreated = None;
         self.syncing = true;
-        self.health.inherited_leases = true;
         self.signals.timer(Duration::ZERO);
         Ok(())
     }
@@ -106,7 +120,7 @@ impl Writer {
             return Err(damage.clone());
         }
         if self.uncreated.is_some()
-            && batch.iter().any(|operation| operation.needs_file())
+            && batch.iter().any(|operation| operation.needs().file)
             && let Err(error) = self.open_file()
         {
             // The node stays ready: a plain reply service may have no writable disk on purpose.
@@ -126,7 +140,14 @@ impl Writer {
 
     /// Gives the first operations of `batch`, usually all, their final results. Returns how many.
     pub fn serve(&mut self, batch: &mut [Box<dyn Operation>]) -> usize {
-        let fault = match self.transact(batch) {
+        let writes = batch.iter().any(|operation| operation.needs().write);
+        // While writes fail, reads go on without applying what has fallen due.
+        let may_write = writes || self.health.failing.is_none();
+        let mut served = self.transact(batch, may_write);
+        if served.is_err() && may_write && !writes {
+            served = self.transact(batch, false);
+        }
+        let fault = match served {
             Ok(ran) => return ran,
             Err(fault) => fault,
         };
@@ -139,15 +160,18 @@ impl Writer {
     }
 
     /// Commits the first operations of `batch`, usually all, and returns how many.
-    fn transact(&mut self, batch: &mut [Box<dyn Operation>]) -> Result<usize> {
+    fn transact(&mut self, batch: &mut [Box<dyn Operation>], may_write: bool) -> Result<usize> {
         self.admit(batch)?;
+        if may_write {
+            self.get_unstuck()?;
+        }
         let now = self.options.clock.as_ref().map_or_else(system_now, |clock| clock());
         let changes_before = self.database.connection.total_changes();
-        let (ran, effects) = self.run_and_commit(batch, now).inspect_err(|fault| {
+        let (ran, effects) = self.run_and_commit(batch, now, may_write).inspect_err(|fault| {
             self.roll_back(fault);
             self.note_fault(fault);
         })?;
-        if self.syncing && self.database.connection.total_changes() != changes_before {
+        if self.database.connection.total_changes() != changes_before {
             self.note_commit();
         }
         self.publish(effects, now);
@@ -158,9 +182,10 @@ impl Writer {
         &mut self,
         batch: &mut [Box<dyn Operation>],
         now: Millis,
+        may_write: bool,
     ) -> Result<(usize, Effects)> {
         let connection = &self.database.connection;
-        let must_sync = batch.iter().any(|operation| operation.needs_sync());
+        let must_sync = batch.iter().any(|operation| operation.needs().sync);
         if must_sync != self.syncing {
             // NORMAL still writes the log, so the commit outlives the process, and the next sync
             // covers it.
@@ -181,13 +206,16 @@ impl Writer {
             health: &self.health,
             now,
             effects: Effects::default(),
-            loaded_bytes: Default::default(),
+            work: Default::default(),
+            for_upkeep: if may_write { Allowance::of(UPKEEP) } else { Allowance::default() },
+            still_behind: Vec::new(),
+            room_until: Default::default(),
         };
         let mut ran = 0;
         for operation in batch {
             operation.run(&mut tx)?;
             ran += 1;
-            if tx.loaded_bytes.get() > BATCH_BYTES {
+            if tx.has_done_enough() {
                 break;
             }
         }
@@ -214,12 +242,18 @@ impl Writer {
     fn publish(&mut self, effects: Effects, now: Millis) {
         let timer_before = self.ledger.next_timer();
         self.ledger.commit(now);
-        self.health.inherited_leases &= !effects.released_inherited;
         for (queue, label, count) in &effects.ready {
             self.signals.ready(queue, label, *count);
         }
         effects.changed.iter().for_each(|queue| self.signals.changed(queue));
         effects.keys.iter().for_each(|key| self.signals.reply(key));
+        if effects.deleted_a_queue {
+            self.signals.outdate_settings();
+        }
+        for (key, job, outcome) in effects.ended {
+            self.signals.call_ended(&key, job, outcome);
+        }
+        effects.revoked.iter().for_each(|&job| self.signals.revoked(job));
         if let Some(at) = self.ledger.next_timer()
             && (effects.ticked || Some(at) != timer_before)
         {
@@ -227,7 +261,47 @@ impl Writer {
         }
     }
 
+    /// Copies a long log into the file, between transactions. SQLite would do that by itself,
+    /// but would not tell us if it failed.
+    pub fn tidy(&mut self) {
+        if !std::mem::take(&mut self.logged) {
+            return;
+        }
+        let pages = (self.database.connection.prepare_cached("PRAGMA wal_checkpoint(NOOP)"))
+            .and_then(|mut statement| statement.query_row([], |row| row.get::<_, i64>(1)));
+        if !pages.is_ok_and(|pages| pages < CHECKPOINT_PAGES) {
+            let _ = self.checkpoint();
+        }
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        self.stuck = None;
+        let done = self.database.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
+        done.map_err(|error| match StoreError::from(error) {
+            StoreError::Unavailable(why) => {
+                StoreError::Unavailable(format!("cannot copy its log into its file: {why}"))
+            }
+            other => other,
+        })
+        .inspect_err(|fault| {
+            self.note_fault(fault);
+            self.stuck = Some((fault.clone(), Instant::now()));
+        })
+    }
+
+    fn get_unstuck(&mut self) -> Result<()> {
+        match &self.stuck {
+            None => Ok(()),
+            Some((fault, since)) if since.elapsed() < PROBE_AFTER / 2 => Err(fault.clone()),
+            Some(_) => self.checkpoint(),
+        }
+    }
+
     fn note_commit(&mut self) {
+        self.logged = true;
+        if !self.syncing {
+            return;
+        }
         self.health.commits += 1;
         if self.health.failing.take().is_some() {
             tracing::info!("the store can be written again");

@@ -169,7 +169,8 @@ impl Work {
             let Some(mut job) = job else { return (lease, Ok(Settled::NotHeld), None) };
             let result = job.settle(action).await;
             drop(charge);
-            let has_ended = matches!(result, Ok(Settled::Done | Settled::NotHeld));
+            let has_ended =
+                matches!(result, Ok(Settled::Done | Settled::NotHeld | Settled::Cancelled));
             (lease, result, (!has_ended).then_some(job))
         }));
         Ok(())

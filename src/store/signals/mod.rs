@@ -2,21 +2,41 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, broadcast, watch};
 use tokio::time::Instant;
 
-use super::QueueName;
+use super::{CallOutcome, JobId, QueueName};
+
+/// A listener that falls this many revocations behind is told that it has missed some.
+const REVOCATIONS_KEPT: usize = 1024;
+/// Timers run on the monotonic clock and deadlines on the wall clock, which can be stepped. So
+/// while anything is to fall due, the store is asked this often.
+const LONGEST_TIMER: Duration = Duration::from_secs(2);
+
+/// The job of a call, and how the call ended.
+type Ending = Option<(JobId, CallOutcome)>;
 
 #[derive(Default)]
 pub struct Signals {
     takers: Mutex<Takers>,
-    keys: Mutex<HashMap<String, watch::Sender<()>>>,
+    keys: Mutex<HashMap<String, watch::Sender<Ending>>>,
     next_timer: Mutex<Option<Instant>>,
     timer_moved: Notify,
+    settings_epoch: AtomicU64,
+    revocations: Revocations,
+}
+
+struct Revocations(broadcast::Sender<Option<JobId>>);
+
+impl Default for Revocations {
+    fn default() -> Self {
+        Self(broadcast::Sender::new(REVOCATIONS_KEPT))
+    }
 }
 
 /// Lower tickets have waited longer.
@@ -69,8 +89,10 @@ impl Signals {
         }
     }
 
-    /// Any number of jobs may have become available: wakes all the queue's takers.
+    /// The queue's settings have changed, so any number of jobs may have become available: wakes
+    /// all its takers.
     pub fn changed(&self, queue: &QueueName) {
+        self.outdate_settings();
         for (label, line) in self.takers.lock().lines.get(queue).into_iter().flatten() {
             for bell in line.values() {
                 bell.ring(queue, label);
@@ -78,23 +100,55 @@ impl Signals {
         }
     }
 
-    /// A reply was stored under `key`, or its call failed.
+    /// Some queue's settings are not what they were. This is all that deleting a queue raises,
+    /// since a taker that was woken would create it again.
+    pub fn outdate_settings(&self) {
+        self.settings_epoch.fetch_add(1, Ordering::Release);
+    }
+
+    /// Settings that were read after this number are current for as long as it stays the same.
+    pub fn settings_epoch(&self) -> u64 {
+        self.settings_epoch.load(Ordering::Acquire)
+    }
+
+    /// A leased job was cancelled, or its delivery timed out.
+    pub fn revoked(&self, job: JobId) {
+        let _ = self.revocations.0.send(Some(job));
+    }
+
+    /// Hears of each job that is revoked from now on. `None`, like an error, says that some may
+    /// have been missed.
+    pub fn revocations(&self) -> broadcast::Receiver<Option<JobId>> {
+        self.revocations.0.subscribe()
+    }
+
+    /// A reply was stored under `key`, or its call ended.
     pub fn reply(&self, key: &str) {
+        self.raise_key(key, None);
+    }
+
+    /// [`Signals::reply`], from a store that has the call's outcome at hand.
+    pub fn call_ended(&self, key: &str, job: JobId, outcome: CallOutcome) {
+        self.raise_key(key, Some((job, outcome)));
+    }
+
+    fn raise_key(&self, key: &str, ending: Ending) {
         if let Some(watchers) = self.keys.lock().get(key) {
-            watchers.send_replace(());
+            watchers.send_replace(ending);
         }
     }
 
     /// Any signal may have been missed: wakes every taker and every watcher.
     pub fn everything(&self) {
+        self.outdate_settings();
         self.awaited_queues().iter().for_each(|queue| self.changed(queue));
-        self.keys.lock().values().for_each(|watchers| watchers.send_replace(()));
+        self.keys.lock().values().for_each(|watchers| drop(watchers.send_replace(None)));
+        let _ = self.revocations.0.send(None);
     }
 
     /// Something falls due in `wait`.
     pub fn timer(&self, wait: Duration) {
-        // Looking again early is harmless, and bounds the effect of a step in the wall clock.
-        let at = Instant::now() + wait.min(Duration::from_secs(600));
+        let at = Instant::now() + wait.min(LONGEST_TIMER);
         let mut next = self.next_timer.lock();
         if next.is_none_or(|next| at < next) {
             *next = Some(at);
@@ -143,7 +197,7 @@ impl Signals {
     /// Watches `key`. Watch before looking, so that no reply falls in between.
     pub fn watch<'a>(&'a self, key: &'a str) -> KeyWatch<'a> {
         let receiver = self.keys.lock().entry(key.to_owned()).or_default().subscribe();
-        KeyWatch { signals: self, key, receiver: Some(receiver) }
+        KeyWatch { signals: self, key, receiver: Some(receiver), has_heard: false }
     }
 }
 
@@ -197,7 +251,8 @@ impl Drop for Taker<'_> {
 pub struct KeyWatch<'a> {
     signals: &'a Signals,
     key: &'a str,
-    receiver: Option<watch::Receiver<()>>,
+    receiver: Option<watch::Receiver<Ending>>,
+    has_heard: bool,
 }
 
 impl KeyWatch<'_> {
@@ -205,8 +260,17 @@ impl KeyWatch<'_> {
     pub async fn changed(&mut self) {
         if let Some(receiver) = &mut self.receiver {
             // The sender stays in the map for as long as it has a receiver.
-            let _ = receiver.changed().await;
+            self.has_heard = receiver.changed().await.is_ok();
         }
+    }
+
+    /// The outcome of the call whose job is `job`, if the last signal since the watch began
+    /// carried it. The id keeps out the outcome of an earlier call under the same key, which may
+    /// have had another token.
+    pub fn outcome(&self, job: JobId) -> Option<CallOutcome> {
+        let latest = self.receiver.as_ref()?.borrow();
+        let (ended, outcome) = latest.as_ref()?;
+        (*ended == job && (self.has_heard || latest.has_changed())).then(|| outcome.clone())
     }
 }
 
@@ -221,55 +285,4 @@ impl Drop for KeyWatch<'_> {
 }
 
 #[cfg(test)]
-mod tests {
-    use futures_util::FutureExt;
-
-    use super::*;
-
-    fn queue(name: &str) -> QueueName {
-        QueueName::new(name).unwrap()
-    }
-
-    fn is_woken(taker: &mut Taker) -> bool {
-        taker.woken().now_or_never().is_some()
-    }
-
-    #[test]
-    fn a_job_wakes_the_longest_waiting_taker_that_wants_it() {
-        let (signals, q) = (Signals::default(), [queue("q")]);
-        let labels = [Some("other".to_owned()), Some("mine".to_owned()), None];
-        let mut takers = labels.each_ref().map(|label| signals.join(&q, label));
-        signals.ready(&q[0], &labels[1], 1);
-        assert_eq!(takers.each_mut().map(is_woken), [false, true, false]);
-        signals.ready(&q[0], &None, 5);
-        assert_eq!(takers.each_mut().map(is_woken), [false, false, true]);
-    }
-
-    #[test]
-    fn a_wake_up_is_passed_on_unless_it_was_used() {
-        let (signals, queues) = (Signals::default(), [queue("a"), queue("b")]);
-        for (took, passed_on) in [(None, true), (Some(0), true), (Some(1), false)] {
-            let mut first = signals.join(&queues, &None);
-            let mut second = signals.join(&queues[1..], &None);
-            signals.ready(&queues[1], &None, 1);
-            if let Some(index) = took {
-                assert!(is_woken(&mut first));
-                first.took(&queues[index], &None);
-            }
-            drop(first);
-            assert_eq!(is_woken(&mut second), passed_on);
-        }
-        assert!(signals.awaited_queues().is_empty());
-    }
-
-    #[test]
-    fn a_key_is_forgotten_with_its_last_watcher() {
-        let signals = Signals::default();
-        let (first, mut second) = (signals.watch("key"), signals.watch("key"));
-        drop(first);
-        signals.reply("key");
-        assert!(second.changed().now_or_never().is_some());
-        drop(second);
-        assert!(signals.keys.lock().is_empty());
-    }
-}
+mod tests;

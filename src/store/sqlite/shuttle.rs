@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::tx::Tx;
-use super::writer::{Operation, Writer};
+use super::writer::{Needs, Operation, Writer};
 use crate::store::{Result, StoreError};
 
 /// The most operations in one transaction. Callers wait while as many again are queued.
@@ -17,34 +17,29 @@ const BATCH: usize = 1024;
 
 type Batch = Vec<Box<dyn Operation>>;
 
-#[derive(Clone, Copy)]
-pub struct Needs {
-    pub file: bool,
-    pub sync: bool,
-}
-
 enum Message {
     Run(Box<dyn Operation>),
     Close,
 }
 
-pub struct Courier {
+pub struct Shuttle {
     inbox: mpsc::Sender<Message>,
     closed: CancellationToken,
 }
 
-impl Courier {
+impl Shuttle {
     /// Starts the writer's thread, and a task on the current runtime.
     pub fn start(mut writer: Writer) -> io::Result<Self> {
         let (inbox, messages) = mpsc::channel(BATCH);
         let (to_writer, mut batches) = mpsc::channel::<Batch>(1);
-        let (to_courier, served) = mpsc::channel(1);
+        let (to_shuttle, served) = mpsc::channel(1);
         let closed = CancellationToken::new();
         let on_exit = closed.clone().drop_guard();
         std::thread::Builder::new().name("esubd-store".into()).spawn(move || {
             while let Some(mut batch) = batches.blocking_recv() {
                 let count = writer.serve(&mut batch);
-                drop(to_courier.blocking_send((batch, count)));
+                drop(to_shuttle.blocking_send((batch, count)));
+                writer.tidy();
             }
             drop(writer);
             drop(on_exit);
@@ -106,12 +101,8 @@ struct Pending<T, F> {
 }
 
 impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Pending<T, F> {
-    fn needs_file(&self) -> bool {
-        self.needs.file
-    }
-
-    fn needs_sync(&self) -> bool {
-        self.needs.sync
+    fn needs(&self) -> Needs {
+        self.needs
     }
 
     fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {

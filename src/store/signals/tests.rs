@@ -1,0 +1,61 @@
+use futures_util::FutureExt;
+
+use super::*;
+
+fn queue(name: &str) -> QueueName {
+    QueueName::new(name).unwrap()
+}
+
+fn is_woken(taker: &mut Taker) -> bool {
+    taker.woken().now_or_never().is_some()
+}
+
+#[test]
+fn a_job_wakes_the_longest_waiting_taker_that_wants_it() {
+    let (signals, q) = (Signals::default(), [queue("q")]);
+    let labels = [Some("other".to_owned()), Some("mine".to_owned()), None];
+    let mut takers = labels.each_ref().map(|label| signals.join(&q, label));
+    signals.ready(&q[0], &labels[1], 1);
+    assert_eq!(takers.each_mut().map(is_woken), [false, true, false]);
+    signals.ready(&q[0], &None, 5);
+    assert_eq!(takers.each_mut().map(is_woken), [false, false, true]);
+}
+
+#[test]
+fn a_wake_up_is_passed_on_unless_it_was_used() {
+    let (signals, queues) = (Signals::default(), [queue("a"), queue("b")]);
+    for (took, passed_on) in [(None, true), (Some(0), true), (Some(1), false)] {
+        let mut first = signals.join(&queues, &None);
+        let mut second = signals.join(&queues[1..], &None);
+        signals.ready(&queues[1], &None, 1);
+        if let Some(index) = took {
+            assert!(is_woken(&mut first));
+            first.took(&queues[index], &None);
+        }
+        drop(first);
+        assert_eq!(is_woken(&mut second), passed_on);
+    }
+    assert!(signals.awaited_queues().is_empty());
+}
+
+#[test]
+fn a_watch_carries_only_its_own_calls_outcome_and_none_from_before_it() {
+    let signals = Signals::default();
+    let mut early = signals.watch("key");
+    signals.call_ended("key", 7, CallOutcome::Cancelled);
+    assert_eq!(early.outcome(7), Some(CallOutcome::Cancelled));
+    assert!(early.changed().now_or_never().is_some());
+    assert_eq!((early.outcome(7), early.outcome(8)), (Some(CallOutcome::Cancelled), None));
+    assert_eq!(signals.watch("key").outcome(7), None);
+}
+
+#[test]
+fn a_key_is_forgotten_with_its_last_watcher() {
+    let signals = Signals::default();
+    let (first, mut second) = (signals.watch("key"), signals.watch("key"));
+    drop(first);
+    signals.reply("key");
+    assert!(second.changed().now_or_never().is_some());
+    drop(second);
+    assert!(signals.keys.lock().is_empty());
+}
