@@ -1,9 +1,12 @@
 //! The tests that every [`Store`] must pass. A store joins with one line at the end of this file.
 
+mod attempts;
 mod calls;
 mod jobs;
 mod model;
+mod one_job;
 mod queues;
+mod reference;
 mod replies;
 
 use std::any::Any;
@@ -129,6 +132,10 @@ impl Rig {
         self.configure(q(), change).await.unwrap();
     }
 
+    async fn status(&self, id: JobId) -> JobStatus {
+        self.job(q(), id).await.unwrap().expect("the job is gone")
+    }
+
     async fn info(&self) -> QueueInfo {
         self.queue(q()).await.unwrap().unwrap()
     }
@@ -161,6 +168,19 @@ macro_rules! contract {
             calls::a_call_fails_with_its_job,
             calls::a_call_is_answered_by_its_secret,
             calls::a_reply_without_room_keeps_the_lease,
+            attempts::a_jobs_own_limits_replace_the_queues,
+            attempts::a_timeout_ends_a_delivery_however_it_is_held,
+            attempts::a_final_nack_kills_and_one_that_does_not_count_cannot,
+            attempts::a_backoff_doubles_up_to_its_cap,
+            one_job::a_job_is_found_with_its_place_in_line,
+            one_job::a_cancelled_lease_is_revoked_and_remembered,
+            one_job::a_retry_wakes_a_taker,
+            calls::a_call_shows_where_its_job_stands,
+            calls::a_cancelled_call_takes_no_answer_and_its_job_stays_gone,
+            calls::a_calls_reply_is_a_stored_reply,
+            queues::a_tally_counts_what_was_never_stored,
+            queues::a_change_of_settings_outdates_what_was_read,
+            queues::a_sweep_of_large_jobs_goes_in_steps,
             model::random_histories_match_the_reference
         );
     };

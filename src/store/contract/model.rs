@@ -2,88 +2,12 @@
 
 use fastrand::Rng;
 
+use super::reference::{Entry, Reference};
 use super::*;
 
 const SEEDS: u64 = 8;
 const STEPS: usize = 250;
 const MAX_ATTEMPTS: u32 = 3;
-
-#[derive(Clone, Debug)]
-struct Entry {
-    id: JobId,
-    state: JobState,
-    priority: u32,
-    /// Order among equals.
-    place: i64,
-    /// When the delay or the lease ends.
-    due: Millis,
-    to_front: bool,
-    limited: bool,
-    attempts: u32,
-    created: Millis,
-    expires: Millis,
-    label: Option<String>,
-    unique: Option<String>,
-    lease: Option<Lease>,
-}
-
-#[derive(Default)]
-struct Reference {
-    jobs: Vec<Entry>,
-    now: Millis,
-    turn: i64,
-    paused: bool,
-}
-
-impl Reference {
-    fn back(&mut self) -> i64 {
-        self.turn += 1;
-        self.turn
-    }
-
-    /// Indexes of the jobs in `state`, in the order of a peek.
-    fn list(&self, state: JobState) -> Vec<usize> {
-        let mut list: Vec<_> =
-            (0..self.jobs.len()).filter(|&i| self.jobs[i].state == state).collect();
-        list.sort_by_key(|&i| match (state, &self.jobs[i]) {
-            (JobState::Ready, job) => (job.priority.into(), job.place),
-            (JobState::Dead, job) => (0, job.place),
-            (_, job) => (job.due, job.place),
-        });
-        list
-    }
-
-    fn put(&mut self, i: usize, state: JobState, place: i64) {
-        let job = &mut self.jobs[i];
-        (job.state, job.place, job.lease) = (state, place, None);
-    }
-
-    fn fail(&mut self, i: usize, state: JobState, place: i64) {
-        if self.jobs[i].limited && self.jobs[i].attempts >= MAX_ATTEMPTS {
-            self.jobs[i].unique = None;
-            let place = self.back();
-            self.put(i, JobState::Dead, place);
-        } else {
-            self.put(i, state, place);
-        }
-    }
-
-    fn catch_up(&mut self) {
-        let mut due = [self.list(JobState::Delayed), self.list(JobState::Leased)].concat();
-        due.retain(|&i| self.jobs[i].due <= self.now);
-        due.sort_by_key(|&i| (self.jobs[i].due, self.jobs[i].place));
-        for i in due {
-            let back = self.back();
-            match (self.jobs[i].state, self.jobs[i].to_front) {
-                (JobState::Delayed, true) => self.put(i, JobState::Ready, back - 1_000_000),
-                (JobState::Delayed, false) => self.put(i, JobState::Ready, back),
-                (_, true) => self.fail(i, JobState::Ready, self.jobs[i].place),
-                (_, false) => self.fail(i, JobState::Ready, back),
-            }
-        }
-        self.jobs.retain(|job| job.state == JobState::Leased || job.expires > self.now);
-    }
-}
 
 struct Run<'a> {
     rig: &'a Rig,
@@ -115,6 +39,8 @@ impl Run<'_> {
             ttl: (ttl > 0).then_some(secs(ttl)),
             label: self.sometimes(&["x", "y"]),
             unique: self.sometimes(&["k", "l"]),
+            max_attempts: self.rng.choice([None, None, None, Some(0), Some(1)]).flatten(),
+            timeout: Some(secs(self.seconds(3))).filter(|timeout| !timeout.is_zero()),
             ..job("")
         };
         let pushed = self.rig.push(vec![new.clone()]).await.unwrap()[0];
@@ -131,7 +57,11 @@ impl Run<'_> {
                 due: now + delay as i64 * 1000,
                 to_front: new.when_due == Place::Front,
                 limited: true,
+                timed: false,
                 attempts: 0,
+                max_attempts: new.max_attempts.unwrap_or(MAX_ATTEMPTS),
+                timeout: new.timeout,
+                cutoff: Millis::MAX,
                 created: now,
                 expires: if ttl > 0 { now + ttl as i64 * 1000 } else { Millis::MAX },
                 label: new.label,
@@ -163,6 +93,8 @@ impl Run<'_> {
             assert_eq!((job.id, job.attempts), (entry.id, entry.attempts));
             (entry.state, entry.lease) = (JobState::Leased, job.lease);
             entry.due = if hold.is_some() { Millis::MAX } else { model.now + span as i64 * 1000 };
+            entry.cutoff = entry.timeout.map_or(Millis::MAX, |span| time::after(model.now, span));
+            (entry.due, entry.timed) = (entry.due.min(entry.cutoff), hold.is_none());
             (entry.to_front, entry.limited) = (take.on_expiry == Place::Front, take.limit_attempts);
             self.leases.extend(job.lease);
         }
@@ -173,51 +105,76 @@ impl Run<'_> {
     async fn settle(&mut self) {
         let Some(&lease) = self.rng.choice(&self.leases) else { return };
         let (to, delay, span) = (self.place(), self.seconds(2), self.seconds(0));
+        let (counts, is_final) = (self.rng.u8(..4) > 0, self.rng.u8(..8) == 0);
         let action = match self.rng.u8(..7) {
             0 | 1 => ack(),
             2 => Action::Extend(Some(secs(span))),
             3 => Action::Undo,
-            4 => Action::Abandon { counts: true },
-            _ => Action::Nack(Nack { delay: secs(delay), ..Nack::to(to) }),
+            4 => Action::Abandon { counts },
+            _ => Action::Nack(Nack { delay: secs(delay), counts, is_final, ..Nack::to(to) }),
         };
         let settled = self.rig.act_on(JobRef::Lease(lease), action.clone()).await;
         let model = &mut self.model;
         let held = model.jobs.iter().position(|job| job.lease == Some(lease));
-        assert_eq!(settled, if held.is_some() { Settled::Done } else { Settled::NotHeld });
+        let stale =
+            if model.cancelled.contains(&lease) { Settled::Cancelled } else { Settled::NotHeld };
+        assert_eq!(settled, if held.is_some() { Settled::Done } else { stale });
         let Some(i) = held else { return };
         let (own, back) = (model.jobs[i].place, model.back());
         match action {
             Action::Ack(_) => drop(model.jobs.remove(i)),
-            Action::Extend(_) if model.jobs[i].due == Millis::MAX => {}
-            Action::Extend(_) => model.jobs[i].due = model.now + span as i64 * 1000,
-            Action::Undo => {
-                model.jobs[i].attempts -= 1;
-                model.put(i, JobState::Ready, own);
+            Action::Extend(_) if !model.jobs[i].timed => {}
+            Action::Extend(_) => {
+                model.jobs[i].due = model.jobs[i].cutoff.min(model.now + span as i64 * 1000)
             }
-            Action::Abandon { .. } => model.fail(i, JobState::Ready, own),
+            Action::Undo => model.end_delivery(i, false, JobState::Ready, own),
+            Action::Abandon { .. } => model.end_delivery(i, counts, JobState::Ready, own),
+            Action::Nack(_) if counts && is_final => model.bury(i),
             Action::Nack(_) if delay > 0 => {
                 model.jobs[i].due = model.now + delay as i64 * 1000;
                 model.jobs[i].to_front = to == Place::Front;
-                model.fail(i, JobState::Delayed, back);
+                model.end_delivery(i, counts, JobState::Delayed, back);
             }
             Action::Nack(_) if to == Place::Front => {
-                model.fail(i, JobState::Ready, -1_000_000 - back)
+                model.end_delivery(i, counts, JobState::Ready, -1_000_000 - back)
             }
-            Action::Nack(_) => model.fail(i, JobState::Ready, back),
+            Action::Nack(_) => model.end_delivery(i, counts, JobState::Ready, back),
         }
+    }
+
+    /// Looks at some job, and then cancels or retries it.
+    async fn single_out(&mut self) {
+        let model = &mut self.model;
+        let Some(i) = self.rng.choice(0..model.jobs.len()) else { return };
+        let Entry { id, state, attempts, lease, .. } = model.jobs[i];
+        let ahead = model.list(JobState::Ready).iter().position(|&other| other == i);
+        let status = self.rig.status(id).await;
+        assert_eq!((status.state, status.job.attempts), (state, attempts));
+        assert_eq!(status.ahead, ahead.map(|ahead| ahead as u32));
+        if self.rng.bool() {
+            assert_eq!(self.rig.cancel(q(), id).await, Ok(true));
+            model.jobs.remove(i);
+            return model.cancelled.extend(lease);
+        }
+        let retried = self.rig.retry(q(), id).await.unwrap();
+        match state {
+            JobState::Dead => model.redrive(i),
+            JobState::Delayed => model.end_delay(i),
+            _ => return assert_eq!(retried, Retried::NotWaiting),
+        }
+        assert_eq!(retried, Retried::Done);
     }
 
     async fn step(&mut self) {
         match self.rng.u8(..100) {
             0..22 => self.push().await,
             22..50 => self.take().await,
-            50..80 => self.settle().await,
+            50..73 => self.settle().await,
+            73..80 => self.single_out().await,
             80..82 => {
                 self.rig.sweep(q(), Sweep::Redrive).await.unwrap();
                 for i in self.model.list(JobState::Dead) {
-                    let back = self.model.back();
-                    self.model.jobs[i].attempts = 0;
-                    self.model.put(i, JobState::Ready, back);
+                    self.model.redrive(i);
                 }
             }
             82..86 => {
@@ -265,5 +222,8 @@ pub async fn random_histories_match_the_reference(rig: &Rig) {
         totals += rig.info().await.totals;
         rig.delete_queue(q()).await.unwrap();
     }
-    assert!(totals.acked > 0 && totals.died > 0 && totals.expired > 0, "{totals:?}");
+    assert!(
+        totals.acked > 0 && totals.died > 0 && totals.expired > 0 && totals.cancelled > 0,
+        "{totals:?}"
+    );
 }

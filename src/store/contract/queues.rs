@@ -107,3 +107,50 @@ pub async fn records_are_written_on_conditions(rig: &Rig) {
     assert_eq!(rig.delete_record("kind", "a".into()).await, Ok(true));
     assert_eq!(rig.record("kind", "a".into()).await, Ok(None));
 }
+
+pub async fn a_tally_counts_what_was_never_stored(rig: &Rig) {
+    let added =
+        Totals { pushed: 5, taken: 4, acked: 3, failed: 1, cancelled: 1, died: 0, expired: 0 };
+    let tally = |queue| rig.tally(queue, added, vec![("ada".into(), 3, 1)]);
+    tally(q()).await.unwrap();
+    assert!(rig.queue(q()).await.unwrap().is_none());
+    rig.set(QueueChange::default()).await;
+    let commits = rig.summary().await.unwrap().commits;
+    tally(q()).await.unwrap();
+    let summary = rig.summary().await.unwrap();
+    assert_eq!((summary.totals, summary.commits), (added, commits));
+    rig.advance(secs(1));
+    let info = rig.info().await;
+    assert_eq!((info.totals, info.counts), (added, Counts::default()));
+    assert_eq!(info.rates, Traffic { pushed: 5, taken: 4, acked: 3 });
+    let ada = rig.worker("ada".into()).await.unwrap().unwrap();
+    assert_eq!((ada.processed, ada.failed, ada.queues), (3, 1, vec!["q".to_owned()]));
+}
+
+pub async fn a_change_of_settings_outdates_what_was_read(rig: &Rig) {
+    let outdated = async |epoch| {
+        while rig.signals().settings_epoch() == epoch {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    rig.set(QueueChange::default()).await;
+    let epoch = rig.signals().settings_epoch();
+    rig.set(QueueChange { timeout: Some(secs(1)), ..Default::default() }).await;
+    soon(outdated(epoch)).await;
+    assert_eq!(rig.info().await.settings.timeout, secs(1));
+    let epoch = rig.signals().settings_epoch();
+    rig.delete_queue(q()).await.unwrap();
+    soon(outdated(epoch)).await;
+}
+
+pub async fn a_sweep_of_large_jobs_goes_in_steps(rig: &Rig) {
+    for _ in 0..5 {
+        rig.add(NewJob::new(q(), vec![0; CHUNK_BYTES / 2])).await;
+    }
+    let mut left = 5;
+    while left > 0 {
+        let swept = rig.sweep(q(), Sweep::Remove(JobState::Ready)).await.unwrap();
+        assert!((1..=2).contains(&swept.jobs) && swept.left == left - swept.jobs, "{swept:?}");
+        left = swept.left;
+    }
+}

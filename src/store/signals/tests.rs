@@ -59,3 +59,12 @@ fn a_key_is_forgotten_with_its_last_watcher() {
     drop(second);
     assert!(signals.keys.lock().is_empty());
 }
+
+/// Only a tick can find that the wall clock has been stepped past a deadline.
+#[tokio::test(start_paused = true)]
+async fn a_distant_deadline_is_looked_at_every_few_seconds() {
+    let (signals, start) = (Signals::default(), Instant::now());
+    signals.timer(Duration::from_secs(600));
+    signals.timer_due().await;
+    assert!(start.elapsed() < Duration::from_secs(5));
+}

@@ -1,5 +1,7 @@
 //! The store in one SQLite file, or in memory.
 
+#[cfg(test)]
+mod bounds_tests;
 mod calls;
 mod export;
 mod file;

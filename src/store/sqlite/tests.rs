@@ -155,3 +155,33 @@ async fn an_idle_store_neither_commits_nor_sets_a_timer() {
     assert_eq!(store.summary().await.unwrap().commits, 1);
     assert_eq!(store.run(|tx| Ok(tx.ledger.next_timer())).await, Ok(None));
 }
+
+#[tokio::test]
+async fn a_migration_from_format_1_rewrites_no_job() {
+    let (_folder, path) = place();
+    fs::write(&path, include_bytes!("../../../tests/fixtures/format-1.db")).unwrap();
+    let more = "WITH RECURSIVE n(id) AS (SELECT 100 UNION ALL SELECT id + 1 FROM n LIMIT 20000)
+        INSERT INTO jobs (id, generation, state, rank, position, priority, flags, attempts,
+        deferrals, body) SELECT id, 99, 0, 0, id, 0, 0, 0, 0, zeroblob(128) FROM n";
+    rusqlite::Connection::open(&path).unwrap().execute(more, []).unwrap();
+    let before = fs::read(&path).unwrap();
+    open(&path).close().await;
+    let after = fs::read(&path).unwrap();
+    assert_eq!((before[63], after[63]), (1, 2));
+    let changed = before.chunks(4096).zip(after.chunks(4096)).filter(|(old, new)| old != new);
+    assert!(
+        before.len() > 800 * 4096 && changed.count() < 10 && after.len() < before.len() + 40_000
+    );
+}
+
+#[tokio::test]
+async fn a_waiting_caller_is_handed_the_outcome() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
+    let watch = store.signals().watch(key.as_str());
+    let call = NewCall { key: key.clone(), id, token, secret: String::new(), job: job("") };
+    let job = store.call(call).await.unwrap().job;
+    assert_eq!(watch.outcome(job), None);
+    store.answer(key.clone(), token, content("a")).await.unwrap();
+    assert_eq!(watch.outcome(job), Some(CallOutcome::Reply(content("a"))));
+}

@@ -106,6 +106,54 @@ async fn a_full_disk_refuses_writes_until_there_is_room() {
 }
 
 #[tokio::test]
+async fn reads_go_on_while_writes_fail_and_something_is_due() {
+    let server = Server::start().await;
+    server.post("/call/q?id=id&wait=0", "work").await;
+    server.take_job("lease=2").await;
+    cap_files(&server, Some(1));
+    // Only the end of the lease has anything to write.
+    eventually("a write fails", async || server.get("/ready").await.status == 503).await;
+    for path in ["/queues", "/queues/q", "/queues/q/jobs?state=leased", "/workers"] {
+        assert_eq!(server.get(path).await.status, 200, "{path}");
+    }
+    assert!(server.get("/metrics").await.text().contains(r#"queue="q""#));
+
+    cap_files(&server, None);
+    eventually("the lease has ended", async || server.queue_figures().await["ready"] == 1).await;
+}
+
+#[tokio::test]
+async fn a_failing_checkpoint_is_a_fault() {
+    let mut first = Server::start().await;
+    first.push_job("", "old").await;
+    first.kill().await;
+    let file = first.folder.path().join("esubd.db").canonicalize().unwrap();
+    let faults = "inject=fsync,fdatasync:error=EIO";
+    let options = ["-P", file.to_str().unwrap(), "-e", "trace=fsync,fdatasync", "-e", faults];
+    let server = traced(first.folder.clone(), &options).await;
+    server.push_job("", vec![b'x'; 5 << 20]).await;
+    eventually("it is not ready", async || server.get("/ready").await.status == 503).await;
+    let refused = server.post("/queues/q/jobs", "more").await;
+    assert!(refused.status == 503 && refused.text().contains("its log"), "{}", refused.text());
+    assert_eq!(server.queue_figures().await["ready"], 2);
+}
+
+#[tokio::test]
+async fn a_log_that_cannot_be_copied_holds_up_writes_until_it_can() {
+    let server = Server::start().await;
+    let large = || vec![b'x'; 5 << 20];
+    server.push_job("", large()).await;
+    // The log has room for the next job, and the file has not.
+    cap_files(&server, Some(7 << 20));
+    server.push_job("", large()).await;
+    eventually("it is not ready", async || server.get("/ready").await.status == 503).await;
+    cap_files(&server, None);
+    eventually("it is ready again", async || server.get("/ready").await.status == 200).await;
+    server.push_job("", "after").await;
+    assert_eq!(server.crash_and_restart().await.drain_queue().await.len(), 3);
+}
+
+#[tokio::test]
 async fn a_store_in_memory_has_a_bound_and_no_file() {
     let server = Server::with(&[("ESUB_DATA", "memory"), ("ESUB_DATA_MAX_BYTES", "1MiB")]).await;
     server.push_job("", vec![b'x'; 1 << 20]).await;
