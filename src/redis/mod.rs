@@ -134,6 +134,11 @@ impl Link {
         &self.shared.keys
     }
 
+    /// How many replicas a [durable](Request::durable) request waits for.
+    pub fn replicas(&self) -> u16 {
+        self.shared.replicas
+    }
+
     pub fn timeout(&self) -> Duration {
         self.shared.dialer.timeout
     }

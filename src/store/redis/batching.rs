@@ -11,7 +11,8 @@ use futures_util::future::join_all;
 use tokio::sync::oneshot;
 
 use super::Shared;
-use super::operation::{Kind, Operation, args_of, closed};
+use super::envelope::{Kind, closed};
+use super::operation::{Effect, Operation, args_of};
 use crate::redis::{self, Value, parse};
 use crate::store::Result;
 
@@ -24,6 +25,7 @@ type Returned = (Result<Value>, bool);
 
 struct Pending {
     args: Cmd,
+    commits: bool,
     outcome: oneshot::Sender<Returned>,
 }
 
@@ -50,13 +52,14 @@ impl Shared {
     /// run in the order of these calls.
     pub(super) async fn run_or_doubt<T: FromRedisValue>(
         self: &Arc<Self>,
-        Operation { kind, args }: Operation,
+        operation: Operation,
     ) -> (Result<T>, bool) {
         if self.closed.is_cancelled() {
             return (Err(closed()), false);
         }
         let (sender, outcome) = oneshot::channel();
-        let pending = Pending { args, outcome: sender };
+        let (kind, commits) = (self.kind_of(&operation), operation.effect == Effect::Lasting);
+        let pending = Pending { args: operation.args, commits, outcome: sender };
         match self.lines.lock().0.entry(kind) {
             Entry::Occupied(line) => line.into_mut().push_back(pending),
             Entry::Vacant(line) => {
@@ -77,7 +80,8 @@ impl Shared {
             }
             let reply = self.link.run(request).await;
             let doubt = matches!(reply, Err(redis::Error::Unconfirmed(_)));
-            let outcomes = match self.open_envelope(kind, reply) {
+            let commits = batch.iter().any(|pending| pending.commits);
+            let outcomes = match self.open_envelope(kind, commits, reply) {
                 Ok(results) => results.into_iter().map(|result| (result, false)).collect(),
                 Err(error) => vec![(Err(error), doubt); batch.len()],
             };

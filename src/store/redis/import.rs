@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Shared;
-use super::operation::Effect::{Adding, Lasting, Passing};
-use super::operation::{Effect, Family, Operation, exact, maybe};
+use super::operation::Effect::{Lasting, Passing};
+use super::operation::{Effect, Family, Operation, maybe};
 use super::wire::{self, marked};
 use crate::redis::Link;
 use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue};
@@ -84,7 +84,7 @@ impl Importer {
                 }
             }
         }
-        shared.run_each(batch.parts.into_values()).await.into_iter().collect()
+        shared.run_each(&shared.link, batch.parts.into_values()).await.into_iter().collect()
     }
 
     pub async fn finish(&self) -> Result<()> {
@@ -100,7 +100,7 @@ struct Batch<'a> {
 
 impl Batch<'_> {
     fn to(&mut self, part: usize) -> &mut Operation {
-        self.parts.entry(part).or_insert_with(|| self.importer.operation(part, "import", Adding))
+        self.parts.entry(part).or_insert_with(|| self.importer.operation(part, "import", Lasting))
     }
 
     /// Each queue is listed in its own part, and the counts go with the first.
@@ -116,13 +116,10 @@ impl Batch<'_> {
 }
 
 fn add_queue(operation: &mut Operation, queue: &SavedQueue) {
-    let QueueSettings { lease, delay, retention, max_attempts, max_jobs, paused } = queue.settings;
-    let [lease, delay, retention] = [lease, delay, retention].map(wire::millis);
-    let Totals { pushed, taken, acked, failed, died, expired } = queue.totals;
-    operation
-        .push(("queue", &*queue.name, paused, lease, delay, retention))
-        .push((max_attempts, exact(max_jobs), queue.created, queue.updated, queue.last_position))
-        .push((pushed, taken, acked, failed, died, expired));
+    operation.push(("queue", &*queue.name));
+    wire::add_settings(operation, queue.settings);
+    operation.push((queue.created, queue.updated, queue.last_position));
+    wire::add_totals(operation, queue.totals);
 }
 
 fn add_job(operation: &mut Operation, saved: &SavedJob) {
@@ -130,9 +127,9 @@ fn add_job(operation: &mut Operation, saved: &SavedJob) {
     let rank = match saved.state {
         Some(JobState::Ready) => job.priority.into(),
         // A connection's lease is over, since the connection is.
+        _ if saved.on_connection => 0,
         _ => job.due.unwrap_or(0).max(0),
     };
-    let is_abandoned = saved.state == Some(JobState::Leased) && job.due.is_none();
     let nonce = job.lease.map(|lease| wire::nonce(lease.nonce)).unwrap_or_default();
     operation
         .push(("job", &*job.queue, job.id, saved.state.map_or(wire::FINISHED, wire::state_number)))
@@ -140,16 +137,23 @@ fn add_job(operation: &mut Operation, saved: &SavedJob) {
         .push((job.created, maybe(job.expires), job.size))
         .push((marked(&job.label), marked(&job.unique), marked(&job.worker), marked(&job.reason)))
         .push((saved.call.as_deref().unwrap_or_default(), nonce))
-        .push((job.origin.remember, saved.moved, saved.to_front || is_abandoned, saved.no_limit))
-        .push(wire::pack(&job.content, &job.attributes));
+        .push((
+            job.origin.remember,
+            saved.moved,
+            saved.to_front || saved.on_connection,
+            saved.no_limit,
+        ));
+    wire::add_rare_fields(operation, job);
+    operation.push(maybe(saved.cutoff)).push(wire::pack(&job.content, &job.attributes));
 }
 
 fn add_call(operation: &mut Operation, call: &SavedCall) {
     let queue = CallKey::parse(&call.key).and_then(|key| key.queue());
+    let failure = if call.cancelled { wire::CANCELLED.to_owned() } else { marked(&call.failure) };
     operation
         .push(("call", queue.as_deref().unwrap_or_default(), &call.key))
         .push(&call.token.0[..])
         .push(&call.secret)
         .push(&TokenDigest::of(call.secret.as_bytes()).0[..])
-        .push((call.job, maybe(call.reply), marked(&call.failure), maybe(call.expires)));
+        .push((call.job, maybe(call.reply), failure, maybe(call.expires)));
 }

@@ -5,6 +5,8 @@
 //! that spans parts says in its own comment what it still guarantees.
 
 mod batching;
+mod calls;
+mod envelope;
 mod import;
 mod listings;
 mod notices;
@@ -22,12 +24,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use uuid::Uuid;
 
+use self::envelope::Usage;
 pub use self::import::{Beginning, Importer};
-use self::operation::Effect::{Adding, Lasting, Passing};
-use self::operation::{Effect, Family, Operation, Usage, exact};
+use self::operation::Effect::{Lasting, Passing};
+use self::operation::{Effect, Family, Operation, exact, maybe};
 use super::*;
 use crate::redis::Link;
 
@@ -59,6 +63,9 @@ struct Shared {
     usage: Mutex<Vec<Usage>>,
     /// The counters of [`Summary`] that are this process's.
     figures: Mutex<Summary>,
+    /// A failure that keeps recurring is logged once.
+    last_logged: Mutex<Option<crate::redis::Error>>,
+    repaired: Notify,
     closed: CancellationToken,
 }
 
@@ -92,6 +99,8 @@ impl Shared {
             others_waiting: Mutex::default(),
             usage: Mutex::new(vec![Usage::default(); parts.len()]),
             figures: Mutex::default(),
+            last_logged: Mutex::default(),
+            repaired: Notify::new(),
             closed: CancellationToken::new(),
         }
     }
@@ -101,6 +110,10 @@ impl Shared {
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(self.closed.clone().run_until_cancelled_owned(task));
         }
+    }
+
+    fn parts(&self) -> std::ops::Range<usize> {
+        0..self.part_keys.len()
     }
 
     fn part_of(&self, name: &str) -> usize {
@@ -160,17 +173,42 @@ impl Store for RedisStore {
         if !peek.after.iter().all(is_cursor) {
             return Err(StoreError::BadCursor);
         }
-        let operation = (self.shared.on(&peek.queue, Family::Take, "peek", Passing))
+        let operation = (self.shared.on(&peek.queue, Family::Jobs, "peek", Passing))
             .arg((wire::state_number(peek.state), peek.after.unwrap_or_default()))
             .arg((peek.max_jobs.min(CHUNK), exact(peek.max_bytes.max(1)), exact(peek.body_limit)));
         let (jobs, next): (Vec<wire::JobReply>, _) = self.shared.run(operation).await?;
         Ok(JobPage { jobs: jobs.into_iter().map(wire::job).collect::<Result<_>>()?, next })
     }
 
+    async fn job(&self, queue: QueueName, id: JobId) -> Result<Option<JobStatus>> {
+        let operation = self.shared.on(&queue, Family::Jobs, "job", Passing).arg(id);
+        let Some((reply, ahead)) = self.shared.run(operation).await? else { return Ok(None) };
+        let (job, state) = wire::job_and_state(reply)?;
+        Ok(Some(JobStatus { job, state, ahead }))
+    }
+
+    async fn cancel(&self, queue: QueueName, id: JobId) -> Result<bool> {
+        self.shared.run(self.shared.on(&queue, Family::Jobs, "cancel", Lasting).arg(id)).await
+    }
+
+    async fn retry(&self, queue: QueueName, id: JobId) -> Result<Retried> {
+        let operation = self.shared.on(&queue, Family::Jobs, "retry", Lasting).arg(id);
+        Ok(match &*self.shared.run::<String>(operation).await? {
+            "done" => Retried::Done,
+            "not_waiting" => Retried::NotWaiting,
+            _ => Retried::Unknown,
+        })
+    }
+
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
         let mut operation = self.shared.on(&queue, Family::Queues, "configure", Lasting);
-        wire::add_change(&mut operation, &change);
-        self.shared.describe(self.shared.run(operation).await?)
+        wire::add_change(operation.push(maybe(change.must_exist.map(u8::from))), &change);
+        let (queue, changed) = self.shared.run(operation).await?;
+        // The notice comes too late for the caller's next request.
+        if changed {
+            self.shared.signals.outdate_settings();
+        }
+        self.shared.describe(queue)
     }
 
     async fn queue(&self, queue: QueueName) -> Result<Option<QueueInfo>> {
@@ -193,54 +231,39 @@ impl Store for RedisStore {
     }
 
     async fn delete_queue(&self, queue: QueueName) -> Result<()> {
-        self.shared.run(self.shared.on(&queue, Family::Queues, "delete_queue", Lasting)).await
+        let operation = self.shared.on(&queue, Family::Queues, "delete_queue", Lasting);
+        self.shared.run(operation).await.inspect(|()| self.shared.signals.outdate_settings())
     }
 
-    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<u64> {
+    async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<Swept> {
         let state_and_redrive = match sweep {
             Sweep::Redrive => (wire::state_number(JobState::Dead), true),
             Sweep::Remove(state) => (wire::state_number(state), false),
             Sweep::Forget => (wire::FINISHED, false),
         };
-        self.shared
-            .run(self.shared.on(&queue, Family::Queues, "sweep", Lasting).arg(state_and_redrive))
-            .await
+        let operation = self.shared.on(&queue, Family::Queues, "sweep", Lasting);
+        let (jobs, left) = self.shared.run(operation.arg(state_and_redrive)).await?;
+        Ok(Swept { jobs, left })
     }
 
-    async fn call(&self, NewCall { key, token, secret, job }: NewCall) -> Result<CallState> {
-        let part = self.shared.part_of(&job.queue);
-        let mut operation = Operation::new(part, Family::Calls, "call", Adding);
-        let secret_digest = TokenDigest::of(secret.as_bytes());
-        operation.push(key.as_str()).push(&token.0[..]).push(secret).push(&secret_digest.0[..]);
-        wire::add_job(&mut operation, &job);
-        match self.shared.run(operation).await {
-            // Joining a call needs no room.
-            Err(StoreError::StoreFull) => {
-                self.call_state(key, token).await?.ok_or(StoreError::StoreFull)
-            }
-            reply => wire::call_state(reply?),
-        }
+    async fn call(&self, call: NewCall) -> Result<CallState> {
+        self.shared.call(call).await
     }
 
     async fn call_state(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallState>> {
-        let Some(queue) = key.queue() else { return Ok(None) };
-        let operation = self.shared.on(&queue, Family::Calls, "call_state", Passing);
-        let found: Option<_> =
-            self.shared.run(operation.arg(key.as_str()).arg(&token.0[..])).await?;
-        found.map(wire::call_state).transpose()
+        self.shared.call_state(&key, token).await
+    }
+
+    async fn call_status(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallStatus>> {
+        self.shared.call_status(&key, token).await
+    }
+
+    async fn cancel_call(&self, key: CallKey, token: TokenDigest) -> Result<CallCancel> {
+        self.shared.cancel_call(&key, token).await
     }
 
     async fn answer(&self, key: CallKey, secret: TokenDigest, reply: Content) -> Result<Answered> {
-        let Some(queue) = key.queue() else { return Ok(Answered::UnknownKey) };
-        let mut operation = self.shared.on(&queue, Family::Calls, "answer", Lasting);
-        operation.push(key.as_str()).push(&secret.0[..]);
-        operation.push(wire::answer_size(&reply)).push(wire::pack_reply(&reply));
-        Ok(match &*self.shared.run::<String>(operation).await? {
-            "done" => Answered::Done,
-            "invalid_token" => Answered::InvalidToken,
-            "no_room" => Answered::NoRoom,
-            _ => Answered::UnknownKey,
-        })
+        self.shared.answer(&key, secret, &reply).await
     }
 
     async fn put_replies(&self, replies: Vec<NewReply>) -> Result<Vec<Option<u64>>> {
@@ -248,10 +271,20 @@ impl Store for RedisStore {
     }
 
     async fn read_replies(&self, read: ReadReplies) -> Result<Vec<StoredReply>> {
-        let operation = (self.shared.on_replies(&read.key, read.token, "read_replies", Passing))
-            .arg((read.only_missed, read.after.min(LAST_SEQ)))
-            .arg((exact(read.max_count), exact(read.max_bytes.max(1))));
-        let found: Vec<(u64, bool, Vec<u8>)> = self.shared.run(operation).await?;
+        let mut after = read.after.min(LAST_SEQ);
+        let found: Vec<(u64, bool, Vec<u8>)> = loop {
+            let operation =
+                (self.shared.on_replies(&read.key, read.token, "read_replies", Passing)).arg((
+                    read.only_missed,
+                    after,
+                    exact(read.max_count),
+                    exact(read.max_bytes.max(1)),
+                ));
+            match self.shared.run(operation).await? {
+                (_, Some(expired_up_to)) => after = expired_up_to,
+                (found, None) => break found,
+            }
+        };
         let reply = |(seq, missed, packed)| {
             Ok(StoredReply { seq, missed, content: wire::unpack(packed)?.0 })
         };
@@ -269,12 +302,11 @@ impl Store for RedisStore {
     }
 
     async fn workers(&self, after: Option<String>, limit: usize) -> Result<Vec<Worker>> {
-        let from = wire::names_after(after.map(|name| format!("={name}")));
-        self.shared.workers("workers", (from, exact(limit)), limit).await
+        self.shared.workers(after, limit).await
     }
 
     async fn worker(&self, name: String) -> Result<Option<Worker>> {
-        Ok(self.shared.workers("worker", wire::marked(&Some(name)), 1).await?.pop())
+        self.shared.worker(name).await
     }
 
     async fn register_worker(&self, name: String, queue: QueueName) -> Result<()> {
@@ -282,10 +314,12 @@ impl Store for RedisStore {
         let home = shared.part_of(&queue);
         let register = Operation::new(home, Family::Workers, "register_worker", Lasting);
         shared.run::<()>(register.arg((&name, &*queue))).await?;
-        let others = (0..shared.part_keys.len()).filter(|&part| part != home);
+        let others = shared.parts().filter(|&part| part != home);
         let reset =
             |part| Operation::new(part, Family::Workers, "reset_worker", Passing).arg(&name);
-        shared.run_each(others.map(reset).collect::<Vec<_>>()).await.into_iter().collect()
+        // A part that is down keeps its counts, which is no reason to turn the worker away.
+        shared.run_each::<()>(&shared.link, others.map(reset).collect::<Vec<_>>()).await;
+        Ok(())
     }
 
     async fn unregister_worker(&self, name: String, queue: QueueName) -> Result<()> {
@@ -299,8 +333,22 @@ impl Store for RedisStore {
         self.shared.run(operation.arg(wire::marked(&worker))).await
     }
 
+    async fn tally(
+        &self,
+        queue: QueueName,
+        added: Totals,
+        workers: Vec<(String, u64, u64)>,
+    ) -> Result<()> {
+        let mut operation = self.shared.on(&queue, Family::Workers, "tally", Passing);
+        wire::add_totals(&mut operation, added);
+        for (name, processed, failed) in workers {
+            operation.push((wire::marked(&Some(name)), exact(processed), exact(failed)));
+        }
+        self.shared.run(operation).await
+    }
+
     async fn put_record(&self, kind: &'static str, record: Record, expect: Expect) -> Result<bool> {
-        let mut operation = self.shared.on(kind, Family::Records, "put_record", Adding);
+        let mut operation = self.shared.on(kind, Family::Records, "put_record", Lasting);
         operation.push(record.name).push(&record.value[..]);
         match &expect {
             Expect::Anything => operation.push(("anything", "")),
@@ -321,9 +369,10 @@ impl Store for RedisStore {
         after: Option<String>,
         limit: usize,
     ) -> Result<Vec<Record>> {
-        let operation = self.shared.on(kind, Family::Records, "records", Passing);
-        let page: Vec<(String, Vec<u8>)> =
-            self.shared.run(operation.arg((wire::names_after(after), exact(limit)))).await?;
+        let ask = |from, room| {
+            self.shared.on(kind, Family::Records, "records", Passing).arg((from, room))
+        };
+        let page: Vec<(String, Vec<u8>)> = self.shared.pages(after, limit, ask).await?;
         Ok(page.into_iter().map(|(name, value)| Record { name, value: value.into() }).collect())
     }
 

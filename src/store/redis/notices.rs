@@ -7,7 +7,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::operation::Usage;
 use super::{Shared, wire};
 use crate::redis::Notice;
 use crate::store::QueueName;
@@ -25,6 +24,10 @@ struct Changes {
     /// Queue, label and count.
     ready: Vec<(String, String, usize)>,
     changed: Vec<String>,
+    /// Whether a queue was deleted.
+    deleted: bool,
+    revoked: Vec<String>,
+    repaired: bool,
     keys: Vec<String>,
     /// Milliseconds until something falls due.
     timer: Option<u64>,
@@ -102,8 +105,8 @@ pub async fn report(shared: Arc<Shared>) {
 
 impl Shared {
     fn raise(&self, changes: Changes) {
-        if let Some((queues, reply_bytes)) = changes.usage {
-            self.note_usage(changes.part, Usage { queues, reply_bytes });
+        if let Some(usage) = changes.usage {
+            self.note_usage(changes.part, usage);
         }
         for (queue, label, count) in changes.ready {
             if let Ok(queue) = QueueName::new(&queue) {
@@ -113,6 +116,14 @@ impl Shared {
         for queue in changes.changed.iter().flat_map(|queue| QueueName::new(queue)) {
             self.signals.changed(&queue);
         }
+        if changes.deleted {
+            self.signals.outdate_settings();
+        }
+        changes.revoked.iter().flat_map(|id| id.parse()).for_each(|id| self.signals.revoked(id));
+        if changes.repaired {
+            tracing::warn!(changes.part, "Redis had kept half of a write; the store is repaired");
+            self.repaired.notify_one();
+        }
         changes.keys.iter().for_each(|key| self.signals.reply(key));
         if let Some(wait) = changes.timer {
             self.tick_in(changes.part, Duration::from_millis(wait));
@@ -121,6 +132,6 @@ impl Shared {
 
     fn look_again(&self) {
         self.signals.everything();
-        (0..self.part_keys.len()).for_each(|part| self.tick_in(part, Duration::ZERO));
+        self.parts().for_each(|part| self.tick_in(part, Duration::ZERO));
     }
 }

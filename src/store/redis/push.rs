@@ -1,12 +1,12 @@
-//! Adding jobs and replies, which may belong to several parts.
+//! Lasting jobs and replies, which may belong to several parts.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Shared;
-use super::operation::Effect::{Adding, Lasting, Passing};
+use super::operation::Effect::{Lasting, Passing};
 use super::operation::{Effect, Family, Operation, exact, maybe};
-use super::wire::{self, marked};
+use super::wire::{self, Body, marked};
 use crate::store::{Job, NewJob, NewReply, Pushed, Result, StoreError};
 
 /// For each part, the indexes of the items that belong there.
@@ -26,6 +26,25 @@ fn gather<T>(shares: Shares, results: Vec<Vec<T>>) -> Vec<T> {
     pairs.collect::<BTreeMap<_, _>>().into_values().collect()
 }
 
+/// Copies of content of this size or more, as a publish makes them, are sent and stored once.
+const SHARED_FROM: usize = 4 << 10;
+
+fn add_jobs(operation: &mut Operation, jobs: &[&NewJob]) {
+    let is_large_copy = |one: &&NewJob, next: &&NewJob| {
+        let attributes = one.attributes.iter().map(|(name, value)| name.len() + value.len());
+        one.content.body.len() + attributes.sum::<usize>() >= SHARED_FROM
+            && std::ptr::eq::<[u8]>(&*one.content.body, &*next.content.body)
+            && one.content.content_type == next.content.content_type
+            && one.attributes == next.attributes
+    };
+    for copies in jobs.chunk_by(is_large_copy) {
+        let mut body = if copies.len() == 1 { Body::Own } else { Body::Shared };
+        for job in copies {
+            wire::add_job(operation, job, std::mem::replace(&mut body, Body::AsBefore));
+        }
+    }
+}
+
 impl Shared {
     /// Across parts, every part is asked first, so a refusal or a part that is down adds nothing.
     /// A fault between the two steps can leave some parts with their jobs, and pushes that race
@@ -34,13 +53,15 @@ impl Shared {
         let shares = share_out(jobs, |job| self.part_of(&job.queue));
         let step = |name: &str, effect: Effect, with_bodies: bool| -> Vec<Operation> {
             let operation = |(&part, share): (&usize, &Vec<usize>)| {
-                let mut operation = Operation::new(part, Family::Push, name, effect);
-                for job in share.iter().filter_map(|&index| jobs.get(index)) {
-                    if with_bodies {
-                        wire::add_job(&mut operation, job);
-                    } else {
-                        let (queue, unique) = (job.queue.clone(), job.unique.clone());
-                        wire::add_job(&mut operation, &NewJob { unique, ..NewJob::new(queue, "") });
+                let mut operation = Operation::new(part, Family::Flow, name, effect);
+                let share: Vec<_> = share.iter().filter_map(|&index| jobs.get(index)).collect();
+                if with_bodies {
+                    add_jobs(&mut operation, &share);
+                } else {
+                    for NewJob { queue, unique, .. } in share {
+                        let outline =
+                            NewJob { unique: unique.clone(), ..NewJob::new(queue.clone(), "") };
+                        wire::add_job(&mut operation, &outline, Body::Own);
                     }
                 }
                 operation
@@ -48,9 +69,9 @@ impl Shared {
             shares.iter().map(operation).collect()
         };
         let operations = if shares.len() <= 1 {
-            step("push", Adding, true)
+            step("push", Lasting, true)
         } else {
-            let checks = self.run_joined::<u64>(step("check_push", Adding, false)).await;
+            let checks = self.run_joined::<u64>(step("check_push", Passing, false)).await;
             let new_queues = checks.into_iter().sum::<Result<u64>>()?;
             let queues: u64 = self.usage.lock().iter().map(|usage| usage.queues).sum();
             if new_queues > 0 && queues + new_queues > exact(self.options.max_queues) {
@@ -67,13 +88,14 @@ impl Shared {
         // The step that removes the job may not have got through yet.
         let pending = self.holds.lock().nonce_of(job.id);
         let call = job.reply_to.as_ref().map_or("", |reply_to| reply_to.key.as_str());
-        let operation = (self.on(&job.queue, Family::Push, "restore", Passing))
+        let mut operation = (self.on(&job.queue, Family::Jobs, "restore", Passing))
             .arg((job.origin.generation, pending.map(wire::nonce).unwrap_or_default(), job.id))
             .arg((job.priority, job.origin.position, job.origin.remember))
             .arg((job.attempts.saturating_sub(1), job.deferrals, job.seq, job.created))
             .arg((maybe(job.expires), marked(&job.label), marked(&job.unique), marked(&job.reason)))
-            .arg((call, job.content.body.len(), marked(&job.worker)))
-            .arg(wire::pack(&job.content, &job.attributes));
+            .arg((call, job.content.body.len()));
+        wire::add_rare_fields(&mut operation, job);
+        operation.push(marked(&job.worker)).push(wire::pack(&job.content, &job.attributes));
         // Without replicas, since a restore that is repeated could revive a job finished since.
         self.run::<()>(operation).await?;
         if let Some(nonce) = pending {
@@ -90,7 +112,7 @@ impl Shared {
     ) -> Result<Vec<Option<u64>>> {
         let shares = share_out(replies, |reply| self.part_of_key(&reply.key));
         let operation = |(&part, share): (&usize, &Vec<usize>)| {
-            let mut operation = Operation::new(part, Family::Replies, "put_replies", Adding);
+            let mut operation = Operation::new(part, Family::Replies, "put_replies", Lasting);
             for reply in share.iter().filter_map(|&index| replies.get(index)) {
                 operation.push(&reply.key).push(&reply.token.0[..]);
                 operation.push((reply.missed, reply.size())).push(wire::pack_reply(&reply.content));

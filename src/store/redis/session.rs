@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::future::join_all;
 
 use super::operation::Effect::Passing;
 use super::operation::{Family, Operation};
@@ -13,6 +14,8 @@ use super::{Shared, wire};
 use crate::store::*;
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a session that was found overdue can still be renewed.
+pub const LAST_CHANCE: Duration = RENEWAL_INTERVAL.saturating_mul(2);
 /// The pause before the store repeats work of its own.
 pub const RETRY: Duration = Duration::from_millis(250);
 
@@ -61,6 +64,7 @@ impl Holds {
         let goes_on = match verdict {
             Settled::Done => matches!(settle.action, Action::Extend(_)),
             Settled::NotHeld => self.leases.get(&lease.job).is_some_and(|it| *it.queue != *queue),
+            Settled::Cancelled => false,
             Settled::NoRoomForReply => true,
         };
         if !goes_on {
@@ -81,40 +85,57 @@ pub async fn keep_alive(shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(RENEWAL_INTERVAL).await;
         let parts = shared.holds.lock().parts();
-        let renew = |part| {
-            let operation = Operation::new(part, Family::Upkeep, "renew_session", Passing);
-            let Operation { kind, args } = operation.arg(shared.session_span());
-            shared.request(kind, [&args])
-        };
-        let (link, renewals): (_, Vec<_>) =
-            (shared.quick_link.clone(), parts.into_iter().map(renew).collect());
         // Apart, so that a silent shard does not delay the next renewal on the others.
-        if !renewals.is_empty() {
-            shared.spawn(async move { drop(link.run_all(&renewals).await) });
+        if !parts.is_empty() {
+            shared.spawn(shared.clone().renew(parts));
         }
     }
 }
 
-/// A Redis that has lost its last writes may hold leases that this process has already settled.
-/// Nobody would ever end those.
+/// A Redis that has lost its last writes, or kept half of one, may hold leases that this process
+/// has settled or never got. Nobody would ever end those.
 pub async fn reconcile_after_outages(shared: Arc<Shared>) {
     let mut reconnections = shared.link.reconnections();
-    while reconnections.changed().await.is_ok() {
-        while shared.reconcile().await.is_err() {
+    let mut outage = async || {
+        tokio::select! {
+            Ok(()) = reconnections.changed() => {}
+            () = shared.repaired.notified() => {}
+        }
+    };
+    let until_done = async |part| {
+        while shared.reconcile(part).await.is_err() {
             tokio::time::sleep(RETRY).await;
+        }
+    };
+    outage().await;
+    loop {
+        tokio::select! {
+            _ = join_all(shared.parts().map(&until_done)) => outage().await,
+            () = outage() => {}
         }
     }
 }
 
 impl Shared {
-    /// Longer than a pause of Redis that the link sits out, so that only a node's absence counts.
+    /// As long as a pause of Redis that the link sits out.
     pub(super) fn session_span(&self) -> Millis {
-        wire::millis(self.link.timeout() + 2 * RENEWAL_INTERVAL)
+        wire::millis(self.link.timeout())
     }
 
-    async fn reconcile(self: &Arc<Self>) -> Result<()> {
-        let queues = |part| Operation::new(part, Family::Upkeep, "session_queues", Passing);
-        for queue in self.everywhere::<Vec<String>>(queues).await?.concat() {
+    async fn renew(self: Arc<Self>, parts: BTreeSet<usize>) {
+        let renewal = |&part: &usize| {
+            Operation::new(part, Family::Upkeep, "renew_session", Passing).arg(self.session_span())
+        };
+        let renewals: Vec<_> = parts.iter().map(renewal).collect();
+        let results = self.run_each::<()>(&self.quick_link, renewals).await;
+        for (part, _) in parts.into_iter().zip(results).filter(|(_, result)| result.is_err()) {
+            self.restart_grace(part);
+        }
+    }
+
+    async fn reconcile(self: &Arc<Self>, part: usize) -> Result<()> {
+        let queues = Operation::new(part, Family::Upkeep, "session_queues", Passing);
+        for queue in self.run::<Vec<String>>(queues).await? {
             let mut last = String::new();
             loop {
                 let page = self.on(&queue, Family::Upkeep, "session_leases", Passing).arg(&last);
@@ -125,7 +146,10 @@ impl Shared {
                 });
                 let strays: Vec<_> = leases
                     .filter(|&lease| !self.holds.lock().knows(lease))
-                    .map(|lease| Settle { job: JobRef::Lease(lease), action: Action::Abandon })
+                    .map(|lease| Settle {
+                        job: JobRef::Lease(lease),
+                        action: Action::Abandon { counts: true },
+                    })
                     .collect();
                 if !strays.is_empty() {
                     self.settle(&queue, &strays).await?;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Shared;
-use super::operation::Effect::{Lasting, Passing};
-use super::operation::{Family, Operation, exact, maybe};
+use super::operation::Effect::{Lasting, Passing, Vouching};
+use super::operation::{Effect, Family, Operation, exact, maybe};
 use super::session::RETRY;
 use super::wire::{self, JobReply};
 use crate::store::*;
@@ -17,14 +17,16 @@ struct Attempt<'a> {
     nonce: u64,
     /// Whether its leases are the session's.
     bound: bool,
+    /// The take's, so that undoing it cannot overtake it.
+    effect: Effect,
     in_doubt: bool,
 }
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        let Self { shared, part, nonce, bound, .. } = *self;
+        let Self { shared, part, nonce, bound, effect, .. } = *self;
         if self.in_doubt {
-            let mut undo = Operation::new(part, Family::Take, "undo_take", Passing);
+            let mut undo = Operation::new(part, Family::Flow, "undo_take", effect);
             undo.push((wire::nonce(nonce), bound));
             for queue in self.queues {
                 undo.push(&**queue);
@@ -77,12 +79,16 @@ impl Shared {
             Hold::Timed(span) => (None, span.map(wire::millis)),
             Hold::Connection | Hold::Remove => (Some(self.session_span()), None),
         };
-        let no_limit = !take.limit_attempts || take.hold == Hold::Remove;
-        let mut operation = (Operation::new(part, Family::Take, "take", Passing))
+        let removes = take.hold == Hold::Remove;
+        let no_limit = !take.limit_attempts || removes;
+        // A replica that takes over must know of that lease, or the job would be delivered again.
+        let effect = if removes { Vouching } else { Passing };
+        let mut operation = (Operation::new(part, Family::Flow, "take", effect))
             .arg((wire::nonce(nonce), maybe(session_span), maybe(lease)))
             .arg((exact(max_jobs), exact(max_bytes)))
             .arg((wire::marked(&take.label), wire::marked(&take.worker)))
-            .arg((take.on_expiry == Place::Front, no_limit, take.create_queues, take.ignore_pause));
+            .arg((take.on_expiry == Place::Front, no_limit, removes))
+            .arg((take.create_queues, take.ignore_pause));
         for queue in queues {
             operation.push(&**queue);
         }
@@ -90,12 +96,13 @@ impl Shared {
         if bound {
             self.holds.lock().begin_take(nonce, part);
         }
-        let mut attempt = Attempt { shared: self, part, queues, nonce, bound, in_doubt: true };
+        let mut attempt =
+            Attempt { shared: self, part, queues, nonce, bound, effect, in_doubt: true };
         let (reply, in_doubt) = self.run_or_doubt::<(Vec<JobReply>, bool)>(operation).await;
         let (jobs, unfinished) = reply.inspect_err(|_| attempt.in_doubt = in_doubt)?;
         let jobs = jobs.into_iter().map(wire::job).collect::<Result<_>>()?;
         let mut taken = Taken { jobs, unfinished };
-        if take.hold == Hold::Remove {
+        if removes {
             self.remove(part, nonce, &mut taken).await;
         } else {
             for job in &mut taken.jobs {
@@ -115,12 +122,12 @@ impl Shared {
         if taken.jobs.is_empty() {
             return;
         }
-        let mut removal = Operation::new(part, Family::Settle, "settle", Passing);
+        let mut removal = Operation::new(part, Family::Flow, "settle", Lasting);
         for job in &taken.jobs {
             wire::add_removal(&mut removal, &job.queue, Lease { job: job.id, nonce });
         }
         if let Ok(verdicts) = self.run::<Vec<u8>>(removal.clone()).await {
-            // A purge, or the end of the session, can come between the two steps.
+            // A purge, a cancel or the end of the session can come between the two steps.
             let mut verdicts = verdicts.into_iter().map(verdict);
             taken.jobs.retain(|_| verdicts.next() == Some(Settled::Done));
             taken.unfinished |= taken.jobs.is_empty();
@@ -143,7 +150,7 @@ impl Shared {
         let is_promise =
             |settle: &Settle| matches!(settle.action, Action::Ack(_) | Action::Nack(_));
         let effect = if settles.iter().any(is_promise) { Lasting } else { Passing };
-        let mut operation = Operation::new(self.part_of(queue), Family::Settle, "settle", effect);
+        let mut operation = Operation::new(self.part_of(queue), Family::Flow, "settle", effect);
         for settle in settles {
             wire::add_settle(&mut operation, queue, settle.job, &settle.action);
         }
@@ -174,6 +181,7 @@ fn verdict(code: u8) -> Settled {
     match code {
         0 => Settled::Done,
         2 => Settled::NoRoomForReply,
+        3 => Settled::Cancelled,
         _ => Settled::NotHeld,
     }
 }

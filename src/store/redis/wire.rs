@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use ::redis::FromRedisValue;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::operation::{Operation, exact, maybe};
+use crate::redis::{Value, parse};
 use crate::store::job::Origin;
 use crate::store::time::{LATEST, after};
 use crate::store::*;
@@ -15,6 +17,9 @@ const NO_DEADLINE: Millis = (1 << 48) - 1;
 
 pub const FINISHED: u8 = 4;
 
+/// In place of a call's failure.
+pub const CANCELLED: &str = "cancelled";
+
 pub fn state_number(state: JobState) -> u8 {
     match state {
         JobState::Ready => 0,
@@ -22,6 +27,11 @@ pub fn state_number(state: JobState) -> u8 {
         JobState::Leased => 2,
         JobState::Dead => 3,
     }
+}
+
+pub fn state(number: u8) -> Result<JobState> {
+    let states = [JobState::Ready, JobState::Delayed, JobState::Leased, JobState::Dead];
+    states.get(usize::from(number)).copied().ok_or_else(|| damaged("state"))
 }
 
 pub fn damaged(what: &str) -> StoreError {
@@ -90,17 +100,61 @@ pub fn answer_size(content: &Content) -> u64 {
     NewReply { key: String::new(), token, content, missed: true }.size()
 }
 
-pub fn add_job(operation: &mut Operation, job: &NewJob) {
+/// How a job comes by its content.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Body {
+    Own,
+    /// With the jobs that follow it.
+    Shared,
+    AsBefore,
+}
+
+/// A job with no options leaves out their arguments.
+pub fn add_job(operation: &mut Operation, job: &NewJob, body: Body) {
+    let content =
+        if body == Body::AsBefore { Vec::new() } else { pack(&job.content, &job.attributes) };
+    let is_plain = body == Body::Own
+        && matches!(
+            job,
+            NewJob {
+                start: None,
+                when_due: Place::Back,
+                ttl: None,
+                label: None,
+                unique: None,
+                remember: false,
+                max_attempts: None,
+                timeout: None,
+                attempts: 0,
+                queue: _,
+                content: _,
+                priority: _,
+                attributes: _,
+            }
+        );
+    operation
+        .push((&*job.queue, job.priority, job.content.body.len()))
+        .push(content)
+        .push(!is_plain);
+    if is_plain {
+        return;
+    }
     let (delay, at) = match job.start {
         None => (None, None),
         Some(Start::After(delay)) => (Some(millis(delay)), None),
         Some(Start::At(time)) => (None, Some(time.clamp(0, LATEST))),
     };
     operation
-        .push((&*job.queue, job.priority, maybe(delay), maybe(at), maybe(job.ttl.map(millis))))
+        .push((maybe(delay), maybe(at), maybe(job.ttl.map(millis))))
         .push((job.when_due == Place::Front, job.remember, marked(&job.label), marked(&job.unique)))
-        .push(job.content.body.len())
-        .push(pack(&job.content, &job.attributes));
+        .push((maybe(job.max_attempts), maybe(job.timeout.map(millis)), job.attempts))
+        .push(body != Body::Own);
+}
+
+pub fn add_rare_fields(operation: &mut Operation, job: &Job) {
+    let Origin { max_attempts, timeout, .. } = job.origin;
+    operation.push((maybe(job.failed), marked(&job.call_id)));
+    operation.push((maybe(max_attempts), maybe(timeout.map(millis))));
 }
 
 pub fn add_settle(operation: &mut Operation, queue: &str, job: JobRef, action: &Action) {
@@ -109,68 +163,103 @@ pub fn add_settle(operation: &mut Operation, queue: &str, job: JobRef, action: &
         JobRef::Id(id) => operation.push((queue, id, "")),
     };
     match action {
-        Action::Ack(reply) => {
-            operation.push(("ack", answer_size(reply))).push(pack_reply(reply)).push((0, 0))
-        }
-        Action::Nack(Nack { to, delay, reason, deferral }) => {
-            operation.push(("nack", millis(*delay), marked(reason), *to == Place::Front, deferral))
-        }
-        Action::Extend(span) => operation.push(("extend", maybe(span.map(millis)), "", 0, 0)),
-        Action::Abandon => operation.push(("abandon", "", "", 0, 0)),
-        Action::Undo => operation.push(("undo", "", "", 0, 0)),
+        Action::Ack(reply) => operation.push(("ack", answer_size(reply))).push(pack_reply(reply)),
+        Action::Nack(Nack { to, delay, reason, deferral, is_final, counts, backoff }) => operation
+            .push(("nack", millis(*delay), marked(reason), *to == Place::Front, deferral))
+            .push((is_final, counts, maybe(backoff.then(fastrand::f32)))),
+        Action::Extend(span) => operation.push(("extend", maybe(span.map(millis)))),
+        Action::Abandon { counts } => operation.push(("abandon", counts)),
+        Action::Undo => operation.push("undo"),
     };
 }
 
 pub fn add_removal(operation: &mut Operation, queue: &str, lease: Lease) {
-    operation.push((queue, lease.job, nonce(lease.nonce), "remove", "", "", 0, 0));
+    operation.push((queue, lease.job, nonce(lease.nonce), "remove"));
 }
 
+/// All but `must_exist`.
 pub fn add_change(operation: &mut Operation, change: &QueueChange) {
-    let flag = |flag: Option<bool>| maybe(flag.map(u8::from));
-    operation.push(flag(change.must_exist));
-    for span in [change.lease, change.delay, change.retention] {
+    let QueueChange { lease, delay, retention, timeout, backoff, max_backoff, .. } = *change;
+    for span in [lease, delay, retention, timeout, backoff, max_backoff] {
         operation.push(maybe(span.map(millis)));
     }
-    let max_jobs = change.max_jobs.map(exact);
-    operation.push((maybe(change.max_attempts), maybe(max_jobs), flag(change.paused)));
+    let (max_jobs, paused) = (change.max_jobs.map(exact), change.paused.map(u8::from));
+    operation.push((maybe(change.max_attempts), maybe(max_jobs), maybe(paused)));
 }
 
-pub type JobReply = (
-    (String, JobId, i64, Option<(String, String)>),
-    (u8, i64, i64, u32, u32, u32, u64, Millis, Option<Millis>, u64),
-    (String, String, String, String, bool),
-    Vec<u8>,
-);
+pub fn add_settings(operation: &mut Operation, settings: QueueSettings) {
+    let QueueSettings { lease, delay, retention, timeout, backoff, max_backoff, .. } = settings;
+    operation.push(&[lease, delay, retention, timeout, backoff, max_backoff].map(millis)[..]);
+    operation.push((settings.max_attempts, exact(settings.max_jobs), settings.paused));
+}
+
+pub fn add_totals(operation: &mut Operation, totals: Totals) {
+    let Totals { pushed, taken, acked, failed, died, expired, cancelled } = totals;
+    operation.push(&[pushed, taken, acked, failed, died, expired, cancelled].map(exact)[..]);
+}
+
+/// The values of a row, in the order in which they are stored. Those left off the end are nil.
+struct Row(std::vec::IntoIter<Value>);
+
+impl Row {
+    fn next<T: FromRedisValue>(&mut self) -> Result<T> {
+        parse(self.0.next().unwrap_or(Value::Nil)).map_err(|_| damaged("job"))
+    }
+
+    fn text(&mut self) -> Result<Option<String>> {
+        Ok(self.next::<Option<String>>()?.as_deref().and_then(unmarked))
+    }
+}
+
+/// The queue, the id, the queue's generation and limits, the content, the call's secret, the row.
+pub type JobReply = (String, JobId, i64, u32, u64, Vec<u8>, Option<String>, Vec<Value>);
 
 /// The job, without its lease.
-pub fn job((whose, numbers, texts, packed): JobReply) -> Result<Job> {
-    let (queue, id, generation, reply_to) = whose;
-    let (state, rank, position, priority, attempts, deferrals, seq, created, expires, size) =
-        numbers;
-    let (label, unique, worker, reason, remember) = texts;
+pub fn job(reply: JobReply) -> Result<Job> {
+    Ok(job_and_state(reply)?.0)
+}
+
+pub fn job_and_state(reply: JobReply) -> Result<(Job, JobState)> {
+    let (queue, id, generation, queue_max_attempts, queue_timeout, packed, secret, row) = reply;
+    let mut row = Row(row.into_iter());
+    let (state, rank, position) = (state(row.next()?)?, row.next()?, row.next()?);
+    let (priority, attempts, deferrals, seq) = (row.next()?, row.next()?, row.next()?, row.next()?);
+    let (created, expires, size) = (row.next()?, row.next()?, row.next()?);
+    let (label, unique, worker, reason) = (row.text()?, row.text()?, row.text()?, row.text()?);
+    let (remember, call) = (row.next()?, row.next()?);
+    // How it moves and who holds it are the scripts' own business.
+    row.0.nth(4);
+    let (failed, call_id, max_attempts) = (row.next()?, row.text()?, row.next::<Option<u32>>()?);
+    let timeout = row.next::<Option<u64>>()?.map(Duration::from_millis);
     let (content, attributes) = unpack(packed)?;
-    let is_timed = [JobState::Delayed, JobState::Leased].map(state_number).contains(&state);
-    Ok(Job {
+    let is_timed = matches!(state, JobState::Delayed | JobState::Leased) && rank != NO_DEADLINE;
+    let job = Job {
         id,
         seq,
         queue: QueueName::new(&queue).map_err(|_| damaged("queue name"))?,
         content,
         size,
         priority,
-        label: unmarked(&label),
-        unique: unmarked(&unique),
+        label,
+        unique,
         attributes,
         attempts,
+        max_attempts: max_attempts.unwrap_or(queue_max_attempts),
+        timeout: Some(timeout.unwrap_or(Duration::from_millis(queue_timeout)))
+            .filter(|it| !it.is_zero()),
         deferrals,
         created,
         expires,
-        due: (is_timed && rank != NO_DEADLINE).then_some(rank),
+        due: is_timed.then_some(rank),
         lease: None,
-        worker: unmarked(&worker),
-        reason: unmarked(&reason),
-        reply_to: reply_to.map(|(key, secret)| ReplyTo { key: CallKey(key), secret }),
-        origin: Origin { generation, position, remember },
-    })
+        worker,
+        reason,
+        failed,
+        reply_to: secret.map(|secret| ReplyTo { key: CallKey(call), secret }),
+        call_id,
+        origin: Origin { generation, position, remember, max_attempts, timeout },
+    };
+    Ok((job, state))
 }
 
 pub type CallReply = (JobId, String, Option<Vec<u8>>);
@@ -178,32 +267,51 @@ pub type CallReply = (JobId, String, Option<Vec<u8>>);
 pub fn call_state((job, failure, reply): CallReply) -> Result<CallState> {
     let outcome = match reply {
         Some(packed) => Some(CallOutcome::Reply(unpack(packed)?.0)),
+        None if failure == CANCELLED => Some(CallOutcome::Cancelled),
         None => unmarked(&failure).map(CallOutcome::Failed),
     };
     Ok(CallState { job, outcome })
 }
 
-pub type QueueReply = (
-    String,
-    (u64, u64, u64, u32, u64, bool, Millis, Millis),
-    [u64; 4],
-    [u64; 6],
-    [u64; 3],
-    Option<u64>,
-);
+pub type TotalsReply = [u64; 7];
+
+pub fn totals([pushed, taken, acked, failed, died, expired, cancelled]: TotalsReply) -> Totals {
+    Totals { pushed, taken, acked, failed, died, expired, cancelled }
+}
+
+type SettingsReply = (u64, u64, u64, u64, u64, u64, u32, u64, bool);
+
+fn settings(reply: SettingsReply) -> QueueSettings {
+    let (lease, delay, retention, timeout, backoff, max_backoff, max_attempts, max_jobs, paused) =
+        reply;
+    let [lease, delay, retention, timeout, backoff, max_backoff] =
+        [lease, delay, retention, timeout, backoff, max_backoff].map(Duration::from_millis);
+    QueueSettings {
+        lease,
+        delay,
+        retention,
+        timeout,
+        backoff,
+        max_backoff,
+        max_attempts,
+        max_jobs,
+        paused,
+    }
+}
+
+pub type QueueReply =
+    (String, SettingsReply, (Millis, Millis), [u64; 4], TotalsReply, [u64; 3], Option<u64>);
 
 /// The queue, with nobody waiting.
-pub fn queue((name, settings, counts, totals, rates, oldest): QueueReply) -> Result<QueueInfo> {
-    let (lease, delay, retention, max_attempts, max_jobs, paused, created, updated) = settings;
-    let [lease, delay, retention] = [lease, delay, retention].map(Duration::from_millis);
-    let [pushed, taken, acked, failed, died, expired] = totals;
+pub fn queue(reply: QueueReply) -> Result<QueueInfo> {
+    let (name, settings, (created, updated), counts, totals, rates, oldest) = reply;
     Ok(QueueInfo {
         name: QueueName::new(&name).map_err(|_| damaged("queue name"))?,
-        settings: QueueSettings { lease, delay, retention, max_attempts, max_jobs, paused },
+        settings: self::settings(settings),
         created,
         updated,
         counts: self::counts(counts),
-        totals: Totals { pushed, taken, acked, failed, died, expired },
+        totals: self::totals(totals),
         rates: traffic(rates),
         oldest_age: oldest.map(Duration::from_millis),
         waiting: 0,

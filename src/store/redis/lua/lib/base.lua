@@ -1,18 +1,15 @@
--- Arguments, time and packed records. The files of a script are joined, so locals carry over.
+-- Arguments, time, bounds and packed records. The files of a script are joined, so locals carry over.
 --
 -- An optional text is '' or '=TEXT', as an argument, in a record and in a reply. An optional
 -- number is '' as an argument and false in a record.
 
-local call, format = redis.call, string.format
+local ARGV, call, format, tonumber = ARGV, redis.call, string.format, tonumber
+local floor, max, min = math.floor, math.max, math.min
 local CHUNK = 1000
 local LATEST = 253402300799999
 
 -- The last argument that was read, and the last of the present operation.
 local cursor, last_argument = 0, 0
-
--- A call stops between operations once it has read about this many bytes, so that Redis is never
--- busy for long. A record counts for much more than its size.
-local budget, RECORD_COST = 2 ^ 20, 1024
 
 local function text()
   cursor = cursor + 1
@@ -20,11 +17,20 @@ local function text()
 end
 
 local function number()
-  return tonumber(text()) or false
+  cursor = cursor + 1
+  local digits = ARGV[cursor]
+  return digits ~= '' and tonumber(digits)
+end
+
+-- An optional text that is false in a record.
+local function some_text()
+  local marked = text()
+  return marked ~= '' and marked
 end
 
 local function flag()
-  return text() == '1'
+  cursor = cursor + 1
+  return ARGV[cursor] == '1'
 end
 
 -- The rest of the operation's arguments, as a list of what `read` makes of them.
@@ -38,21 +44,49 @@ end
 -- moved, so that it never finds only some of the part's keys.
 local LEDGER, ABSENT = KEYS[1], KEYS[2]
 local PREFIX = LEDGER:sub(1, -#'ledger' - 1)
+local BEGUN = PREFIX .. 'begun'
 
-local adds_data, channel, session = flag(), text(), text()
+local awaits_replicas, channel, session = flag(), text(), text()
 local part_index, part_count = number(), number()
 local queue_room, reply_room, reply_ttl = number(), number(), number()
 
 local time = call('TIME')
-local real_now = time[1] * 1000 + math.floor(time[2] / 1000)
+local real_now = time[1] * 1000 + floor(time[2] / 1000)
 local now = number() or real_now
 
+-- Whether Redis is at its maxmemory, and its reason if it takes no writes at all.
+local is_full, read_only = false, false
+
+-- A script's first write counts it as begun, and its last as ended. If the two counts differ,
+-- Redis has kept half of one.
+local begun = false
+
+local function write(...)
+  begun = begun or call('INCR', BEGUN)
+  return call(...)
+end
+
+-- Redis does nothing else during a script, so two things bound it. It takes up no more operations
+-- once they have spent `budget`, in bytes, with a record counting for much more than its size.
+-- And all that they do unasked, such as applying what has fallen due, shares `allowance`, in rows.
+local budget, RECORD_COST = 2 ^ 20, 1024
+local allowance, BYTES_AS_A_ROW = CHUNK, 2 ^ 14
+
+local function spend_allowance(bytes)
+  allowance = allowance - 1 - floor(bytes / BYTES_AS_A_ROW)
+end
+
+-- For operations that a node runs in every part at once.
+local function share_allowance()
+  allowance = min(allowance, max(64, floor(CHUNK / part_count)))
+end
+
 local function after(span)
-  return math.min(now + span, LATEST)
+  return min(now + span, LATEST)
 end
 
 local function earlier(one, other)
-  return one and other and math.min(one, other) or one or other or false
+  return one and other and min(one, other) or one or other or false
 end
 
 -- Unlike tostring, exact beyond 14 digits.
@@ -67,16 +101,17 @@ end
 
 -- Up to `limit` members of an index that begin with `prefix`, from `from` on.
 local function scan(index, prefix, limit, from)
-  return call('ZRANGEBYLEX', index, '[' .. prefix .. (from or ''), '(' .. prefix .. '\255', 'LIMIT', 0, limit)
+  return call('ZRANGEBYLEX', index, '[' .. prefix .. (from or ''), '(' .. prefix .. '\255', 'LIMIT', '0', limit)
 end
 
--- The same for members that go on with a time, up to now.
+-- The same for members that go on with a time, up to now, and as many as the allowance covers.
 local function scan_due(index, prefix)
-  return call('ZRANGEBYLEX', index, '[' .. prefix, '(' .. prefix .. hex(now + 1), 'LIMIT', 0, CHUNK)
+  if allowance <= 0 then return {} end
+  return call('ZRANGEBYLEX', index, '[' .. prefix, '(' .. prefix .. hex(now + 1), 'LIMIT', '0', allowance)
 end
 
 local function first_time(index, prefix)
-  local member = scan(index, prefix, 1)[1]
+  local member = scan(index, prefix, '1')[1]
   return member and tonumber(member:sub(#prefix + 1, #prefix + 12), 16) or false
 end
 
@@ -100,16 +135,32 @@ end
 
 local function read_bulk(key, field)
   local value = call('HGET', key, field)
-  budget = budget - RECORD_COST - (value and #value or 0)
+  budget = budget - (value and #value or 0)
   return value
 end
 
-local operations = {}
+-- A script has room for only 200 locals, and pays for each at every call. So what a plain job does
+-- not need is in modules: a file fills the table of its own name, when that is first used.
+local function module(fill)
+  return setmetatable({}, { __index = function(exports, name)
+    fill(setmetatable(exports, nil))
+    return exports[name]
+  end })
+end
+
+-- The `reads` go on while Redis refuses writes. The allowance is zero then, so they make none.
+local operations, reads = {}, {}
 
 -- Redis does not roll a script back, so an operation refuses before it changes anything.
-local refusal = {}
+local refusal = false
 
 local function refuse(reason, name, limit)
-  refusal = { reason, name or '', digits(limit or 0) }
+  refusal = { reason, name or '', limit or 0 }
   return false
+end
+
+-- An operation that adds to the data asks this first. Any other goes on in a full Redis, which
+-- can therefore be drained.
+local function has_room()
+  return not is_full or refuse('full')
 end

@@ -1,30 +1,49 @@
--- The state of the part and of each queue. Operations change it freely; `run` writes it once.
+-- The state of the part and of each queue. Operations change it freely; it is written once, last.
 
-local FORMAT = 1
+local FORMAT = 2
 local NAMES, TIMERS = PREFIX .. 'names', PREFIX .. 'timers'
 local HISTORY_SECONDS = 300
 
--- `timer` and `reply_timer` are lower bounds: what was due then may have gone.
+-- `timer` and `reply_timer` are lower bounds: what was due then may have gone. `repair` is where
+-- the latest of the `repairs` has got to, until it is done.
 local PART = {
   'format', 'queues', 'ready', 'delayed', 'leased', 'dead', 'finished', 'reply_bytes', 'records',
   'last_job', 'last_generation', 'last_reply', 'timer', 'reply_timer', 'importing', 'imported',
+  'ended', 'repairs', 'repair',
 }
--- Jobs are filed under the `generation`, which a purge replaces.
+-- Jobs are filed under the `generation`, which a purge replaces. The queue's counts are in the
+-- part's once it has been through all the `repairs`.
 local QUEUE = {
   'lease', 'delay', 'retention', 'max_attempts', 'max_jobs', 'paused', 'created', 'updated',
   'ready', 'delayed', 'leased', 'dead', 'finished',
   'pushed', 'taken', 'acked', 'failed', 'died', 'expired',
   'generation', 'last_position', 'timer',
   'first_second', 'second', 'second_pushed', 'second_taken', 'second_acked',
+  'timeout', 'backoff', 'max_backoff', 'cancelled', 'repairs',
 }
+local SETTINGS = { 'lease', 'delay', 'retention', 'timeout', 'backoff', 'max_backoff', 'max_attempts', 'max_jobs', 'paused' }
+local TOTALS = { 'pushed', 'taken', 'acked', 'failed', 'died', 'expired', 'cancelled' }
 local TRAFFIC = { 'second', 'second_pushed', 'second_taken', 'second_acked' }
+local THIS_SECOND = { pushed = 'second_pushed', taken = 'second_taken', acked = 'second_acked' }
 
 local stored_part = call('HGET', LEDGER, '')
-  or cmsgpack.pack({ FORMAT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, false, false, false, false })
+  or cmsgpack.pack({ FORMAT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, false, false, false, false, 0, 0, false })
 local part = decode(PART, stored_part)
+if part.format > FORMAT then
+  local message = 'FORMAT the data have layout %d, from a newer esubd; this one reads up to %d'
+  return redis.error_reply(format(message, part.format, FORMAT))
+end
+-- Layout 1 lacks only fields, so its records are completed as they are read. Its nodes would drop
+-- those fields, and the new number shuts them out.
+part.format, part.ended, part.repairs = FORMAT, part.ended or 0, part.repairs or 0
+
+local function complete(queue)
+  queue.timeout, queue.backoff, queue.max_backoff, queue.cancelled, queue.repairs = 0, 1000, 300000, 0, 0
+end
+
 local queues = {}
 -- What this script adds to the totals, and what it tells every node.
-local added = { pushed = 0, taken = 0, acked = 0, failed = 0, died = 0, expired = 0 }
+local added = { pushed = 0, taken = 0, acked = 0, failed = 0, died = 0, expired = 0, cancelled = 0 }
 local notice = {}
 
 local function announce(kind, item)
@@ -34,8 +53,14 @@ end
 
 local function wake_at(at)
   if at and not (part.timer and part.timer <= at) then
-    part.timer, notice.timer = at, earlier(notice.timer, math.max(0, math.min(at - now, 600000)))
+    part.timer, notice.timer = at, earlier(notice.timer, max(0, min(at - now, 600000)))
   end
+end
+
+-- See modules/repair.lua.
+local function begin_repair()
+  part.repairs, part.repair, notice.timer = part.repairs + 1, { '', 1, '' }, 0
+  part.ready, part.delayed, part.leased, part.dead, part.finished = 0, 0, 0, 0, 0
 end
 
 local function file_under(queue, generation)
@@ -50,16 +75,18 @@ end
 
 -- The queue as stored, without applying what has fallen due; false if there is none.
 local function find_queue(name)
-  if queues[name] == nil then
+  local queue = queues[name]
+  if queue == nil then
     local stored = call('HGET', LEDGER, name)
-    local queue = stored and decode(QUEUE, stored)
+    queue = stored and decode(QUEUE, stored)
     if queue then
+      if not queue.timeout then complete(queue) end
       queue.name, queue.stored, queue.stored_timer = name, stored, queue.timer
       file_under(queue, queue.generation)
     end
     queues[name] = queue
   end
-  return queues[name]
+  return queue
 end
 
 local function missing_queues(names)
@@ -74,54 +101,74 @@ end
 local function create_queue(name)
   local queue = {}
   for _, field in ipairs(QUEUE) do queue[field] = 0 end
+  complete(queue)
   queue.name, queue.lease, queue.max_attempts, queue.created, queue.updated = name, 30000, 10, now, now
   queue.paused, queue.timer, queue.stored_timer, queue.first_second = false, false, false, false
+  queue.repairs, budget = part.repairs, budget - RECORD_COST
   new_generation(queue)
   queues[name], part.queues = queue, part.queues + 1
-  call('ZADD', NAMES, 0, name)
+  write('ZADD', NAMES, '0', name)
   return queue
 end
 
 -- Creates all that are missing, or refuses.
 local function create_queues(names)
+  if #names == 1 and find_queue(names[1]) then return true end
   local missing = missing_queues(names)
   if #missing > 0 and part.queues + #missing > queue_room then return refuse('too_many_queues') end
   for _, name in ipairs(missing) do create_queue(name) end
   return true
 end
 
+-- Takes the settings that are given, and returns whether any was different.
+local function read_settings(queue)
+  local changed = false
+  for _, setting in ipairs(SETTINGS) do
+    local value = number()
+    if value then
+      if setting == 'paused' then value = value == 1 end
+      queue[setting], changed = value, changed or value ~= queue[setting]
+    end
+  end
+  return changed
+end
+
 local function count(queue, state, change)
-  queue[state], part[state] = queue[state] + change, part[state] + change
+  if queue[state] + change < 0 then change = -queue[state] end
+  queue[state] = queue[state] + change
+  if queue.repairs == part.repairs then part[state] = part[state] + change end
 end
 
 local function traffic_key(queue)
   return PREFIX .. 'traffic:' .. queue.name
 end
 
+local this_second = floor(now / 1000)
+
 -- The queue holds the current second; the ones before it go round a ring.
-local function tally(queue, total)
-  queue[total], added[total] = queue[total] + 1, added[total] + 1
-  local second = math.floor(now / 1000)
-  if second > queue.second then
+local function tally(queue, total, amount)
+  amount = amount or 1
+  queue[total], added[total] = queue[total] + amount, added[total] + amount
+  if this_second ~= queue.second then
     if queue.first_second then
       local ring = traffic_key(queue)
-      call('HSET', ring, queue.second % (HISTORY_SECONDS + 1), encode(TRAFFIC, queue))
-      call('EXPIRE', ring, 2 * HISTORY_SECONDS)
+      write('HSET', ring, queue.second % (HISTORY_SECONDS + 1), encode(TRAFFIC, queue))
+      write('EXPIRE', ring, 2 * HISTORY_SECONDS)
     end
-    queue.first_second = queue.first_second or second
-    queue.second, queue.second_pushed, queue.second_taken, queue.second_acked = second, 0, 0, 0
+    queue.first_second = earlier(queue.first_second, this_second)
+    queue.second, queue.second_pushed, queue.second_taken, queue.second_acked = this_second, 0, 0, 0
   end
-  local field = 'second_' .. total
-  if queue[field] then queue[field] = queue[field] + 1 end
+  local field = THIS_SECOND[total]
+  if field then queue[field] = queue[field] + amount end
 end
 
 local function untally(queue, total)
-  queue[total] = math.max(0, queue[total] - 1)
+  queue[total] = max(0, queue[total] - 1)
 end
 
 local function save_timer(queue)
   if queue.timer == queue.stored_timer then return end
-  if queue.timer then call('ZADD', TIMERS, queue.timer, queue.name) else call('ZREM', TIMERS, queue.name) end
+  if queue.timer then write('ZADD', TIMERS, queue.timer, queue.name) else write('ZREM', TIMERS, queue.name) end
   queue.stored_timer = queue.timer
   wake_at(queue.timer)
 end
@@ -132,44 +179,19 @@ local function save_ledger()
     local packed = queue and encode(QUEUE, queue)
     if packed and packed ~= queue.stored then
       save_timer(queue)
-      changes[#changes + 1], changes[#changes + 2] = name, packed
       -- Lua can unpack only some thousands of values.
       if #changes >= CHUNK then
-        call('HSET', LEDGER, unpack(changes))
+        write('HSET', LEDGER, unpack(changes))
         changes = {}
       end
+      changes[#changes + 1], changes[#changes + 2] = name, packed
     end
   end
-  local packed = encode(PART, part)
-  if packed ~= stored_part then changes[#changes + 1], changes[#changes + 2] = '', packed end
-  if #changes > 0 then call('HSET', LEDGER, unpack(changes)) end
-end
-
--- Each operation comes as the number of its arguments, its name, and the others.
-local function run()
-  local results, queues_before, bytes_before = {}, part.queues, part.reply_bytes
-  if part.format > FORMAT then return redis.error_reply('FORMAT the data are from a newer esubd') end
-  local shut_out = part.importing and not operations.begin_import
-  -- Redis holds only a script's first write to maxmemory. Neither of these changes anything, but a
-  -- full Redis refuses the first and allows the second: it can always be drained.
-  if adds_data then call('SET', ABSENT, '', 'XX') else call('DEL', ABSENT) end
-  repeat
-    local length = number()
-    last_argument, refusal = cursor + length, {}
-    local result
-    if shut_out then refuse('importing') else result = operations[text()]() end
-    results[#results + 1], cursor = { refusal, result or false }, last_argument
-  until cursor >= #ARGV or budget <= 0
-  save_ledger()
-  local usage = { part.queues, part.reply_bytes }
-  if part_count > 1 and (part.queues ~= queues_before or part.reply_bytes ~= bytes_before) then
-    notice.usage = usage
-  end
-  if next(notice) then
-    notice.part = part_index
-    -- The changes are made, so a refusal here must not read as a failure. Readiness shows it.
-    redis.pcall('PUBLISH', channel, cjson.encode(notice))
-  end
-  local totals = { added.pushed, added.taken, added.acked, added.failed, added.died, added.expired }
-  return { usage, totals, results }
+  -- WAIT covers only what its own connection has written. An answer may rest on what another
+  -- wrote, as that to a repeated push does, so a script that awaits replicas always writes.
+  if not (begun or awaits_replicas or #changes > 0 or encode(PART, part) ~= stored_part) then return end
+  begun = begun or call('INCR', BEGUN)
+  if begun ~= part.ended + 1 then begin_repair() end
+  part.ended = begun
+  call('HSET', LEDGER, '', encode(PART, part), unpack(changes))
 end

@@ -8,7 +8,7 @@
 --   x EXPIRES ID                jobs that can expire now
 --   h SESSION NONCE ID          leases, by the take that made them
 
--- A finished job is only a remembered id.
+-- A finished job is only a remembered id, or the remembered lease of one that was cancelled.
 local READY, DELAYED, LEASED, DEAD, FINISHED = 0, 1, 2, 3, 4
 local STATES = { [0] = 'ready', 'delayed', 'leased', 'dead', 'finished' }
 local NO_DEADLINE = 2 ^ 48 - 1
@@ -17,18 +17,53 @@ local REMEMBER_FINISHED = 7 * 24 * 3600 * 1000
 -- straight to the front, latest first, then those that fell due there, earliest first.
 local FRONT = -2 ^ 50
 
-local ROW = {
-  'state', 'rank', 'position', 'priority', 'attempts', 'deferrals', 'seq', 'created', 'expires',
-  'size', 'label', 'unique', 'worker', 'reason', 'remember',
-  'call', 'moved', 'to_front', 'no_limit', 'session', 'nonce',
-}
+-- Most of a job's cost is in making and reading its row, so the usual fields are spelled out,
+-- which lets Lua size each table once. The rare ones follow, up to the last that is set: a plain
+-- job has none, and new fields go there. `cutoff` is when the present attempt times out.
+local USUAL, RARE = 21, { 'failed', 'call_id', 'max_attempts', 'timeout', 'cutoff', 'shared' }
+
+local function row_values(row)
+  local list = {
+    row.state, row.rank, row.position, row.priority, row.attempts, row.deferrals, row.seq,
+    row.created, row.expires, row.size, row.label, row.unique, row.worker, row.reason,
+    row.remember, row.call, row.moved, row.to_front, row.no_limit, row.session, row.nonce,
+  }
+  for last = #RARE, 1, -1 do
+    if row[RARE[last]] then
+      for i = 1, last do list[USUAL + i] = row[RARE[i]] or false end
+      break
+    end
+  end
+  return list
+end
+
+local function row_from(id, list)
+  local row = {
+    id = id, members = false,
+    state = list[1], rank = list[2], position = list[3], priority = list[4], attempts = list[5],
+    deferrals = list[6], seq = list[7], created = list[8], expires = list[9], size = list[10],
+    label = list[11], unique = list[12], worker = list[13], reason = list[14], remember = list[15],
+    call = list[16], moved = list[17], to_front = list[18], no_limit = list[19],
+    session = list[20], nonce = list[21],
+  }
+  for i = 1, #list - USUAL do row[RARE[i]] = list[USUAL + i] end
+  return row
+end
+
+local BLANK = { 0, 0, 0, 0, 0, 0, 0, 0, false, 0, '', '', '', '', false, '', false, false, false, '', '' }
+
+local function new_row(id, state, rank, position)
+  local row = row_from(id, BLANK)
+  row.state, row.rank, row.position = state, rank, position
+  return row
+end
+
+local function read_rare_fields(row)
+  row.failed, row.call_id, row.max_attempts, row.timeout = number(), some_text(), number(), number()
+end
 
 local function place(rank, position)
   return format('%012x%014x', rank, position + 2 ^ 51)
-end
-
-local function id_in(member, prefix)
-  return member:sub(#prefix + 27)
 end
 
 local function label_prefix(label)
@@ -40,15 +75,14 @@ local function holder_prefix(holder)
 end
 
 local function index_members(row)
-  local at = place(row.rank, row.position) .. row.id
-  local members = { row.state .. at }
+  local members = { format('%d%012x%014x%s', row.state, row.rank, row.position + 2 ^ 51, row.id) }
   if row.state == LEASED then
-    members[2] = holder_prefix(row.session) .. row.nonce .. row.id
+    members[2] = 'h' .. row.session .. ':' .. row.nonce .. row.id
   elseif row.expires then
     members[2] = 'x' .. hex(row.expires) .. row.id
   end
   if row.state == READY then
-    if row.label ~= '' then members[#members + 1] = label_prefix(row.label) .. at end
+    if row.label ~= '' then members[#members + 1] = label_prefix(row.label) .. members[1]:sub(2) end
     if row.moved then members[#members + 1] = 'm' .. hex(row.created) .. row.id end
   end
   return members
@@ -56,20 +90,30 @@ end
 
 local function find_row(queue, id)
   local stored = call('HGET', queue.jobs, id)
-  local row = stored and decode(ROW, stored)
-  if row then
-    row.id = id
-    row.members = index_members(row)
-  end
+  budget = budget - RECORD_COST
+  if not stored then return false end
+  local row = row_from(id, cmsgpack.unpack(stored))
+  row.members = index_members(row)
   return row
 end
 
-local function new_row(id, state, rank, position)
-  return {
-    id = id, state = state, rank = rank, position = position,
-    priority = 0, attempts = 0, deferrals = 0, seq = 0, created = 0, size = 0,
-    label = '', unique = '', worker = '', reason = '', call = '', session = '', nonce = '',
-  }
+-- The row of the id that follows the first `length` bytes of `member`. A member that is not its
+-- row's is damage, and is dropped so that it blocks nothing.
+local function row_at(queue, member, length)
+  local row = find_row(queue, member:sub(length + 1))
+  for i = 1, row and #row.members or 0 do
+    if row.members[i] == member then return row end
+  end
+  if not read_only then
+    write('ZREM', queue.index, member)
+    if not part.repair then begin_repair() end
+  end
+  return false
+end
+
+-- The same for a member that goes on from `prefix` with a place.
+local function row_placed(queue, member, prefix)
+  return row_at(queue, member, #prefix + 26)
 end
 
 local function next_position(queue)
@@ -81,17 +125,21 @@ local function has_expired(row)
   return row.expires and row.expires <= now
 end
 
+local function index(queue, members)
+  for i = 2, #members, 2 do write('ZADD', queue.index, '0', members[i - 1], '0', members[i]) end
+  if #members % 2 == 1 then write('ZADD', queue.index, '0', members[#members]) end
+end
+
 local function enter(queue, row)
+  local state = row.state
   row.members = index_members(row)
-  local scored = {}
-  for i, member in ipairs(row.members) do scored[2 * i - 1], scored[2 * i] = '0', member end
-  call('ZADD', queue.index, unpack(scored))
-  count(queue, STATES[row.state], 1)
-  if row.state ~= READY and row.state ~= DEAD and row.rank ~= NO_DEADLINE then
+  index(queue, row.members)
+  count(queue, STATES[state], 1)
+  if state ~= READY and state ~= DEAD and row.rank ~= NO_DEADLINE then
     queue.timer = earlier(queue.timer, row.rank)
   end
-  if row.state ~= LEASED then queue.timer = earlier(queue.timer, row.expires) end
-  if row.state == READY and not queue.paused then
+  if row.expires and state ~= LEASED then queue.timer = earlier(queue.timer, row.expires) end
+  if state == READY and not queue.paused then
     local last = notice.ready and notice.ready[#notice.ready]
     if last and last[1] == queue.name and last[2] == row.label then
       last[3] = last[3] + 1
@@ -102,13 +150,21 @@ local function enter(queue, row)
 end
 
 local function leave(queue, row)
-  call('ZREM', queue.index, unpack(row.members))
+  write('ZREM', queue.index, unpack(row.members))
   count(queue, STATES[row.state], -1)
 end
 
+-- False if it is missing, which is damage.
+local function content_of(queue, row)
+  local content
+  if row.shared then content = bodies.content(row.shared) else content = read_bulk(queue.jobs, row.id .. '+') end
+  return content ~= '' and content
+end
+
 local function insert(queue, row, content)
-  call('HSET', queue.jobs, row.id, encode(ROW, row), row.id .. '+', content)
-  if row.unique ~= '' then call('HSET', queue.jobs, 'u' .. row.unique, row.id) end
+  write('HSET', queue.jobs, row.id .. '+', content, row.id, cmsgpack.pack(row_values(row)))
+  if row.unique ~= '' then write('HSET', queue.jobs, 'u' .. row.unique, row.id) end
+  budget = budget - RECORD_COST
   enter(queue, row)
 end
 
@@ -116,8 +172,8 @@ end
 local function shift(queue, row, state, rank)
   leave(queue, row)
   row.state, row.rank = state, rank
-  if state ~= LEASED then row.worker, row.session, row.nonce = '', '', '' end
-  call('HSET', queue.jobs, row.id, encode(ROW, row))
+  if state ~= LEASED then row.worker, row.session, row.nonce, row.cutoff = '', '', '', nil end
+  write('HSET', queue.jobs, row.id, cmsgpack.pack(row_values(row)))
   enter(queue, row)
 end
 
@@ -129,12 +185,12 @@ end
 local function key_holder(queue, unique)
   local id = unique ~= '' and call('HGET', queue.jobs, 'u' .. unique)
   local row = id and find_row(queue, id)
-  return row and (row.state == LEASED or not has_expired(row)) and id
+  return row and row.unique == unique and (row.state == LEASED or not has_expired(row)) and id
 end
 
 local function release_key(queue, row)
   if row.unique ~= '' and call('HGET', queue.jobs, 'u' .. row.unique) == row.id then
-    call('HDEL', queue.jobs, 'u' .. row.unique)
+    write('HDEL', queue.jobs, 'u' .. row.unique)
   end
   row.unique = ''
 end
@@ -142,11 +198,17 @@ end
 local function remove(queue, row)
   leave(queue, row)
   release_key(queue, row)
-  call('HDEL', queue.jobs, row.id, row.id .. '+')
+  write('HDEL', queue.jobs, row.id, row.id .. '+')
+  if row.shared then bodies.unshare(queue.generation, row.shared .. ':' .. row.id) end
 end
 
 -- Removes a job that was acked or has expired, leaving its id if that is to be remembered.
 local function finish(queue, row)
   remove(queue, row)
   if row.remember then insert(queue, new_row(row.id, FINISHED, after(REMEMBER_FINISHED), 0), '') end
+end
+
+-- What a node makes a job of.
+local function present(queue, row, content, secret)
+  return { queue.name, row.id, queue.generation, queue.max_attempts, queue.timeout, content, secret, row_values(row) }
 end

@@ -6,7 +6,7 @@ local function standing(fingerprint)
   return part.last_job == 0 and part.last_reply == 0 and part.records == 0 and 'free' or 'in_use'
 end
 
-function operations.check_import()
+function reads.check_import()
   return standing(text())
 end
 
@@ -26,9 +26,8 @@ local add = {}
 function add.queue()
   local name = text()
   local queue = find_queue(name) or create_queue(name)
-  queue.paused = flag()
-  fill(queue, number, 'lease', 'delay', 'retention', 'max_attempts', 'max_jobs', 'created', 'updated')
-  fill(queue, number, 'last_position', 'pushed', 'taken', 'acked', 'failed', 'died', 'expired')
+  read_settings(queue)
+  fill(queue, number, 'created', 'updated', 'last_position', unpack(TOTALS))
 end
 
 function add.job()
@@ -36,6 +35,8 @@ function add.job()
   fill(row, number, 'priority', 'attempts', 'deferrals', 'seq', 'created', 'expires', 'size')
   fill(row, text, 'label', 'unique', 'worker', 'reason', 'call', 'nonce')
   fill(row, flag, 'remember', 'moved', 'to_front', 'no_limit')
+  read_rare_fields(row)
+  row.cutoff = number()
   local content = text()
   -- An expired job that has not been swept yet must not take its key from a live one.
   if row.state ~= LEASED and has_expired(row) then row.unique = '' end
@@ -43,10 +44,10 @@ function add.job()
 end
 
 function add.reply()
-  local seq, reply = hex(number()), { box = box_of(text(), text()) }
+  local seq, reply = hex(number()), { box = replies.box_of(text(), text()) }
   reply.missed, reply.expires, reply.size = flag(), number(), number()
   local content = text()
-  if not find_reply(seq) then insert_reply(seq, reply, content) end
+  if not replies.find(seq) then replies.insert(seq, reply, content) end
 end
 
 function add.call()
@@ -56,30 +57,30 @@ function add.call()
   it.reply, it.failure, it.expires = number(), text(), number()
   it.generation = queue and queue.generation or 0
   if not it.expires and not (queue and find_row(queue, it.job)) then
-    it.failure, it.expires = PURGED, after(reply_ttl)
+    it.failure, it.expires = calls.PURGED, after(reply_ttl)
   end
-  if not stored_call(it.key) then insert_call(it) end
+  if not calls.stored(it.key) then calls.insert(it) end
 end
 
 function add.worker()
-  local worker, queue = worker_or_new(text()), text()
+  local worker, queue = workers.find_or_new(text()), text()
   local started, last_seen, registered, processed, failed = number(), number(), flag(), number(), number()
   if not worker then return end
-  add_worker_queues(worker, { queue })
+  workers.add_queues(worker, { queue })
   worker.started, worker.last_seen, worker.registered = started, last_seen, registered
-  worker.processed, worker.failed = math.max(worker.processed, processed), math.max(worker.failed, failed)
-  if registered then call('ZREM', WORKERS_SEEN, worker.name) end
-  save_worker(worker)
+  worker.processed, worker.failed = max(worker.processed, processed), max(worker.failed, failed)
+  workers.save(worker)
 end
 
 function add.record()
   local kind, name = text(), text()
-  call('HSET', PREFIX .. 'records:' .. kind, name, text())
-  part.records = part.records + call('ZADD', PREFIX .. 'record-names:' .. kind, 0, name)
+  write('HSET', PREFIX .. 'records:' .. kind, name, text())
+  part.records = part.records + write('ZADD', PREFIX .. 'record-names:' .. kind, 0, name)
 end
 
 function operations.import()
   if part.importing ~= text() then return refuse('import_lost') end
+  if not has_room() then return end
   while cursor < last_argument do add[text()]() end
 end
 

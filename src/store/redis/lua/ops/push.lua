@@ -1,25 +1,35 @@
 -- Jobs coming in.
 
+-- The shared body that was read last.
+local last_body
+
 local function new_job()
-  local job = {}
-  job.queue, job.priority, job.delay, job.at, job.ttl = text(), number(), number(), number(), number()
-  job.to_front, job.remember, job.label, job.unique = flag(), flag(), text(), text()
-  job.size, job.content = number(), text()
+  local job = { queue = text(), priority = number(), size = number(), content = text(), label = '', unique = '' }
+  if not flag() then return job end
+  job.delay, job.at, job.ttl, job.to_front, job.remember = number(), number(), number(), flag(), flag()
+  job.label, job.unique, job.max_attempts, job.timeout, job.attempts = text(), text(), number(), number(), number()
+  -- Of the jobs that share a body, only the first comes with it.
+  if flag() then
+    if job.content ~= '' then last_body = { content = job.content } end
+    job.body, job.content = last_body, ''
+  end
   return job
 end
 
 local function queue_names(jobs)
   local names = {}
-  for i, job in ipairs(jobs) do names[i] = job.queue end
+  for i = 1, #jobs do names[i] = jobs[i].queue end
   return names
 end
 
--- Refuses unless every queue has room for its share of `jobs`.
-local function within_max_jobs(jobs)
-  local more, keys = {}, {}
+-- Refuses unless Redis, and every queue, has room for those of `jobs` that are new.
+local function all_fit(jobs)
+  local more, keys
   for _, job in ipairs(jobs) do
     local queue = open_queue(job.queue)
+    if is_full and not (queue and key_holder(queue, job.unique)) then return has_room() end
     if queue and queue.max_jobs > 0 then
+      more, keys = more or {}, keys or {}
       local key = job.unique ~= '' and job.queue .. ',' .. job.unique
       if not (key and (keys[key] or key_holder(queue, job.unique))) then
         more[queue] = (more[queue] or 0) + 1
@@ -33,16 +43,20 @@ local function within_max_jobs(jobs)
   return true
 end
 
-local function add(job, call_key)
-  local queue = find_queue(job.queue)
+local function add(queue, job)
   -- Each part hands out the ids that leave its own remainder.
-  part.last_job = (math.floor(part.last_job / part_count) + 1) * part_count + part_index
+  part.last_job = (floor(part.last_job / part_count) + 1) * part_count + part_index
   tally(queue, 'pushed')
   local row = new_row(digits(part.last_job), READY, job.priority, next_position(queue))
   local ttl = earlier(job.ttl, queue.retention > 0 and queue.retention)
   row.priority, row.seq, row.created, row.expires = job.priority, queue.pushed, now, ttl and after(ttl)
-  row.label, row.unique, row.size, row.call = job.label, job.unique, job.size, call_key
-  row.to_front, row.remember = job.to_front, job.remember
+  row.label, row.unique, row.size = job.label, job.unique, job.size
+  if job.attempts then
+    row.to_front, row.remember = job.to_front, job.remember
+    row.attempts, row.max_attempts, row.timeout = job.attempts, job.max_attempts, job.timeout
+    row.shared = job.body and bodies.share(queue.generation, row.id, job.body)
+  end
+  if job.call then row.call, row.call_id = job.call, job.call_id end
   local due = job.at or after(job.delay or queue.delay)
   -- Even when it is due already, a job bound for the front gets there in order of due time.
   if due > now or (job.to_front and (job.at or job.delay)) then row.state, row.rank = DELAYED, due end
@@ -50,24 +64,26 @@ local function add(job, call_key)
   return row.id
 end
 
+-- For each job, its id and whether it is new.
 local function add_all(jobs)
   local pushed = {}
-  for i, job in ipairs(jobs) do
-    local holder = key_holder(find_queue(job.queue), job.unique)
-    pushed[i] = { holder or add(job, ''), holder and 0 or 1 }
+  for i = 1, #jobs do
+    local queue = find_queue(jobs[i].queue)
+    local holder = key_holder(queue, jobs[i].unique)
+    pushed[2 * i - 1], pushed[2 * i] = holder or add(queue, jobs[i]), holder and 0 or 1
   end
   return pushed
 end
 
 function operations.push()
   local jobs = rest(new_job)
-  return within_max_jobs(jobs) and create_queues(queue_names(jobs)) and add_all(jobs)
+  return all_fit(jobs) and create_queues(queue_names(jobs)) and add_all(jobs)
 end
 
 -- A push that spans parts asks each part first. Returns how many queues it would create.
 function operations.check_push()
   local jobs = rest(new_job)
-  return within_max_jobs(jobs) and #missing_queues(queue_names(jobs))
+  return all_fit(jobs) and #missing_queues(queue_names(jobs))
 end
 
 -- Other parts may have their share already, so it is too late to refuse.
@@ -77,36 +93,4 @@ function operations.push_checked()
     if not open_queue(job.queue) then create_queue(job.queue) end
   end
   return add_all(jobs)
-end
-
--- Goes with calls.lua.
-local function begin_call(it, job)
-  if not (within_max_jobs({ job }) and create_queues({ job.queue })) then return false end
-  local forgotten = stored_call(it.key)
-  if forgotten then unindex_call(forgotten) end
-  it.job, it.generation, it.failure = add(job, it.key), find_queue(job.queue).generation, ''
-  insert_call(it)
-  return { it.job, '', false }
-end
-
-function operations.restore()
-  local queue, generation, pending_nonce = open_queue(text()), number(), text()
-  local row = new_row(text(), READY, number(), number())
-  row.priority, row.moved, row.remember = row.rank, true, flag()
-  row.attempts, row.deferrals, row.seq, row.created, row.expires = number(), number(), number(), number(), number()
-  row.label, row.unique, row.reason, row.call, row.size = text(), text(), text(), text(), number()
-  local worker, content = text(), text()
-  if not queue or queue.generation ~= generation then return fail_call(call_of(row), PURGED) end
-  local present = find_row(queue, row.id)
-  if present and present.state == LEASED and present.nonce == pending_nonce then return undo(queue, present) end
-  if present and present.state ~= FINISHED then return end
-  if present then remove(queue, present) end
-  if key_holder(queue, row.unique) then row.unique = '' end
-  -- Redis may have lost the push, and would then hand out the id again.
-  part.last_job = math.max(part.last_job, tonumber(row.id))
-  untally(queue, 'taken')
-  untally(queue, 'acked')
-  credit(worker, -1, 0, false)
-  reopen_call(call_of(row))
-  insert(queue, row, content)
 end

@@ -2,6 +2,7 @@
 
 -- The oldest age looks at this many of a queue's priorities, the most urgent ones.
 local PRIORITIES_SEARCHED = 64
+local CHUNK_BYTES = 8 * 2 ^ 20
 
 -- Jobs that never moved stand in order of age within their priority; the rest have an index.
 local function oldest_ready(queue)
@@ -10,7 +11,8 @@ local function oldest_ready(queue)
   for _ = 1, PRIORITIES_SEARCHED do
     local member = scan(queue.index, state, 1, place(priority, 0))[1]
     if not member then break end
-    local row = find_row(queue, id_in(member, state))
+    local row = row_placed(queue, member, state)
+    if not row then break end
     oldest, priority = earlier(oldest, row.created), row.position > 0 and row.rank + 1 or row.rank
   end
   return oldest
@@ -18,8 +20,8 @@ end
 
 -- The traffic of up to `span` complete seconds, oldest first.
 local function history(queue, span)
-  local seconds, slots, current = {}, {}, math.floor(now / 1000)
-  local first = math.max(current - span, queue.first_second or current)
+  local seconds, slots, current = {}, {}, this_second
+  local first = max(current - span, queue.first_second or current)
   for second = first, current - 1 do slots[#slots + 1] = second % (HISTORY_SECONDS + 1) end
   for i, stored in ipairs(#slots > 0 and call('HMGET', traffic_key(queue), unpack(slots)) or {}) do
     local second = first + i - 1
@@ -30,14 +32,15 @@ local function history(queue, span)
 end
 
 local function describe(queue)
-  local fields, oldest = values(QUEUE, queue), oldest_ready(queue)
+  local oldest = oldest_ready(queue)
   return {
     queue.name,
-    { unpack(fields, 1, 8) },
-    { unpack(fields, 9, 12) },
-    { unpack(fields, 14, 19) },
+    values(SETTINGS, queue),
+    { queue.created, queue.updated },
+    { queue.ready, queue.delayed, queue.leased, queue.dead },
+    values(TOTALS, queue),
     history(queue, 1)[1] or { 0, 0, 0 },
-    oldest and math.max(0, now - oldest),
+    oldest and max(0, now - oldest),
   }
 end
 
@@ -47,39 +50,43 @@ function operations.configure()
   if must_exist == '0' and find_queue(name) then return refuse('queue_exists', name) end
   if not create_queues({ name }) then return end
   local queue = open_queue(name)
-  for i = 1, 5 do queue[QUEUE[i]] = number() or queue[QUEUE[i]] end
-  local paused = text()
-  if paused == '0' and queue.paused then announce('changed', name) end
-  if paused ~= '' then queue.paused = paused == '1' end
+  local changed = read_settings(queue)
+  if changed then announce('changed', name) end
   queue.updated = now
-  return describe(queue)
+  return { describe(queue), changed }
 end
 
-function operations.queue()
+function reads.queue()
   local queue = open_queue(text())
   return queue and describe(queue)
 end
 
-function operations.queue_names()
+function reads.queue_names()
   return call('ZRANGEBYLEX', NAMES, text(), text(), 'LIMIT', 0, text())
 end
 
-function operations.queues()
+-- A page, and the last name looked at if the page stops short for its cost.
+function reads.queues()
   local page = {}
-  for i, name in ipairs(operations.queue_names()) do page[i] = describe(open_queue(name)) end
-  return page
+  share_allowance()
+  for _, name in ipairs(reads.queue_names()) do
+    local queue = open_queue(name)
+    if queue then page[#page + 1] = describe(queue) end
+    if budget <= 0 then return { page, name } end
+  end
+  return { page, false }
 end
 
-function operations.history()
+function reads.history()
   local queue = find_queue(text())
   return queue and history(queue, HISTORY_SECONDS) or {}
 end
 
 local function purge(queue)
-  call('UNLINK', queue.jobs, queue.index)
+  write('UNLINK', queue.jobs, queue.index)
   for _, state in pairs(STATES) do count(queue, state, -queue[state]) end
-  call('RPUSH', DISCARDED, digits(queue.generation))
-  if fail_discarded_calls() then wake_at(now) end
+  discards.add(queue.generation)
+  if discards.clear() then wake_at(now) end
   queue.timer = false
   new_generation(queue)
 end
@@ -94,25 +101,28 @@ function operations.delete_queue()
   if not queue then return end
   purge(queue)
   save_timer(queue)
-  call('HDEL', LEDGER, queue.name)
-  call('ZREM', NAMES, queue.name)
-  call('DEL', traffic_key(queue))
-  queues[queue.name], part.queues = false, part.queues - 1
+  write('HDEL', LEDGER, queue.name)
+  write('ZREM', NAMES, queue.name)
+  write('DEL', traffic_key(queue))
+  queues[queue.name], part.queues = false, max(0, part.queues - 1)
+  notice.deleted = true
 end
 
 function operations.sweep()
-  local queue, state, redrive = open_or_refuse(text()), text(), flag()
+  local queue, state, redrives = open_or_refuse(text()), text(), flag()
   if not queue then return end
+  local reached, bytes = 0, 0
   for _, member in ipairs(scan(queue.index, state, CHUNK)) do
-    local row = find_row(queue, id_in(member, state))
-    if redrive then
-      row.attempts = 0
-      reopen_call(call_of(row))
-      make_ready(queue, row, next_position(queue))
-    else
-      fail_call(call_of(row), PURGED)
+    local row = row_placed(queue, member, state)
+    reached = reached + 1
+    if row and redrives then
+      redrive(queue, row)
+    elseif row then
+      calls.fail(call_of(row), calls.PURGED)
       remove(queue, row)
+      bytes = bytes + row.size
+      if bytes >= CHUNK_BYTES then break end
     end
   end
-  return queue[STATES[tonumber(state)]]
+  return { reached, queue[STATES[tonumber(state)]] }
 end

@@ -10,28 +10,33 @@ function operations.put_record()
   local name, value, expect, expected = text(), text(), text(), text()
   local current = call('HGET', records, name)
   if (expect == 'absent' and current) or (expect == 'value' and current ~= expected) then return false end
-  call('HSET', records, name, value)
-  part.records = part.records + call('ZADD', names, 0, name)
+  if not (current and #value <= #current or has_room()) then return end
+  write('HSET', records, name, value)
+  part.records = part.records + write('ZADD', names, 0, name)
   return true
 end
 
-function operations.record()
+function reads.record()
   local records = record_keys()
   return read_bulk(records, text())
 end
 
-function operations.records()
+-- A page, and the last name looked at if the page stops short for its size.
+function reads.records()
   local records, names = record_keys()
   local page = {}
-  for i, name in ipairs(call('ZRANGEBYLEX', names, text(), '+', 'LIMIT', 0, text())) do
-    page[i] = { name, read_bulk(records, name) }
+  for _, name in ipairs(call('ZRANGEBYLEX', names, text(), '+', 'LIMIT', 0, text())) do
+    local value = read_bulk(records, name)
+    if value then page[#page + 1] = { name, value } end
+    budget = budget - RECORD_COST
+    if budget <= 0 then return { page, name } end
   end
-  return page
+  return { page, false }
 end
 
 function operations.delete_record()
   local records, names = record_keys()
   local name = text()
-  part.records = part.records - call('ZREM', names, name)
-  return call('HDEL', records, name)
+  part.records = max(0, part.records - write('ZREM', names, name))
+  return write('HDEL', records, name)
 end

@@ -1,51 +1,57 @@
 -- Storing, reading and dropping replies.
 
 function operations.put_replies()
-  return rest(function() return put_reply(text(), text(), flag(), number(), text()) end)
+  return has_room() and rest(function() return replies.put(text(), text(), flag(), number(), text()) end)
 end
 
-function operations.read_replies()
-  local box = box_of(text(), text())
+-- The replies, and where to go on if only expired ones have been found so far.
+function reads.read_replies()
+  local box = replies.box_of(text(), text())
   local prefix, from = (flag() and 'm' or 'k') .. box, hex(number() + 1)
-  local max_count, max_bytes, replies, bytes = number(), number(), {}, 0
-  expire_replies()
-  while true do
-    local members = scan(REPLY_INDEX, prefix, math.min(max_count + 1, CHUNK), from)
+  local max_count, max_bytes, found, bytes, passed = number(), number(), {}, 0, 0
+  while #found < max_count do
+    local members = scan(replies.INDEX, prefix, min(max_count + passed, CHUNK), from)
+    if #members == 0 then break end
     for _, member in ipairs(members) do
-      if #replies >= max_count or bytes >= max_bytes then return replies end
+      if #found >= max_count or bytes >= max_bytes then return { found, false } end
       local seq = member:sub(#prefix + 1)
-      local reply = find_reply(seq)
-      if reply.expires > now then
-        local content = read_bulk(REPLIES, seq .. '+')
-        replies[#replies + 1] = { tonumber(seq, 16), reply.missed, content }
+      local reply = replies.find(seq)
+      local content = reply and reply.box == box and reply.expires > now and replies.content(seq)
+      if content then
+        found[#found + 1] = { tonumber(seq, 16), reply.missed, content }
         bytes = bytes + #content - content:find('\n', 1, true)
+      else
+        passed = passed + 1
+        if passed >= CHUNK then return { found, #found == 0 and tonumber(seq, 16) } end
       end
       from = seq .. ':'
     end
-    if #members == 0 or #replies >= max_count then return replies end
   end
+  return { found, false }
 end
 
 function operations.mark_delivered()
-  local box = box_of(text(), text())
+  local box = replies.box_of(text(), text())
   for _, seq in ipairs(rest(function() return hex(number()) end)) do
-    if call('ZREM', REPLY_INDEX, 'm' .. box .. seq) == 1 then
-      local reply = find_reply(seq)
+    local reply = write('ZREM', replies.INDEX, 'm' .. box .. seq) == 1 and replies.find(seq)
+    if reply and reply.box == box then
       reply.missed = false
-      call('HSET', REPLIES, seq, encode(REPLY, reply))
+      replies.save(seq, reply)
     end
   end
 end
 
 function operations.delete_replies()
   local key, token = text(), text()
-  local answered = stored_call(key)
+  local answered = calls.stored(key)
   if answered and answered.token == token and answered.reply then
-    unindex_call(answered)
-    call('HDEL', CALLS, key)
+    calls.delete(answered)
   end
-  local prefix = 'k' .. box_of(key, token)
-  local members = scan(REPLY_INDEX, prefix, CHUNK)
-  for _, member in ipairs(members) do delete_reply(member:sub(#prefix + 1)) end
+  local prefix = 'k' .. replies.box_of(key, token)
+  local members = scan(replies.INDEX, prefix, CHUNK)
+  for i, member in ipairs(members) do
+    if i > 1 and allowance <= 0 then return true end
+    replies.delete(member)
+  end
   return #members == CHUNK
 end

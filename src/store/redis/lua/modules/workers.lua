@@ -5,40 +5,49 @@ local WORKERS, WORKER_NAMES = PREFIX .. 'workers', PREFIX .. 'workers:names'
 local WORKERS_SEEN = PREFIX .. 'workers:seen'
 local WORKER = { 'name', 'queues', 'started', 'last_seen', 'processed', 'failed', 'registered' }
 local MAX_WORKERS, MAX_WORKER_QUEUES = 10000, 100
+workers.NAMES, workers.MOST = WORKER_NAMES, MAX_WORKERS
 local FORGET_AFTER, SEEN_PRECISION = 24 * 3600 * 1000, 5000
 
-local function find_worker(name)
+function workers.find(name)
   local stored = name ~= '' and call('HGET', WORKERS, name)
   local worker = stored and decode(WORKER, stored)
   return worker and (worker.registered or worker.last_seen > now - FORGET_AFTER) and worker
 end
 
-local function save_worker(worker)
-  call('HSET', WORKERS, worker.name, encode(WORKER, worker))
-  if not worker.registered then call('ZADD', WORKERS_SEEN, worker.last_seen, worker.name) end
+function workers.save(worker)
+  write('HSET', WORKERS, worker.name, encode(WORKER, worker))
+  if worker.registered then
+    write('ZREM', WORKERS_SEEN, worker.name)
+  else
+    write('ZADD', WORKERS_SEEN, worker.last_seen, worker.name)
+  end
 end
 
-local function delete_worker(name)
-  call('HDEL', WORKERS, name)
-  call('ZREM', WORKER_NAMES, name)
-  call('ZREM', WORKERS_SEEN, name)
+function workers.present(worker)
+  return values(WORKER, worker)
+end
+
+function workers.delete(name)
+  write('HDEL', WORKERS, name)
+  write('ZREM', WORKER_NAMES, name)
+  write('ZREM', WORKERS_SEEN, name)
 end
 
 -- False if the worker is new and registered ones fill the table.
-local function worker_or_new(name)
-  local worker = find_worker(name)
+function workers.find_or_new(name)
+  local worker = workers.find(name)
   if worker then return worker end
   if call('HLEN', WORKERS) >= MAX_WORKERS then
     local silent_longest = call('ZRANGE', WORKERS_SEEN, 0, 0)[1]
     if not silent_longest then return false end
-    delete_worker(silent_longest)
+    workers.delete(silent_longest)
   end
-  call('ZADD', WORKER_NAMES, 0, name)
+  write('ZADD', WORKER_NAMES, 0, name)
   return { name = name, queues = {}, started = now, last_seen = now, processed = 0, failed = 0 }
 end
 
 -- Returns whether any of them was new.
-local function add_worker_queues(worker, names)
+function workers.add_queues(worker, names)
   local known, any = {}, false
   for _, name in ipairs(worker.queues) do known[name] = true end
   for _, name in ipairs(names) do
@@ -50,18 +59,18 @@ local function add_worker_queues(worker, names)
   return any
 end
 
-local function see_worker(name, queue_names)
-  local worker = name ~= '' and worker_or_new(name)
-  if worker and (add_worker_queues(worker, queue_names) or now - worker.last_seen >= SEEN_PRECISION) then
+function workers.see(name, queue_names)
+  local worker = name ~= '' and workers.find_or_new(name)
+  if worker and (workers.add_queues(worker, queue_names) or now - worker.last_seen >= SEEN_PRECISION) then
     worker.last_seen = now
-    save_worker(worker)
+    workers.save(worker)
   end
 end
 
-local function credit(name, processed, failed, is_alive)
-  local worker = find_worker(name)
+function workers.credit(name, processed, failed, is_alive)
+  local worker = workers.find(name)
   if not worker then return end
-  worker.processed, worker.failed = math.max(0, worker.processed + processed), worker.failed + failed
-  if is_alive then worker.last_seen = math.max(worker.last_seen, now) end
-  save_worker(worker)
+  worker.processed, worker.failed = max(0, worker.processed + processed), worker.failed + failed
+  if is_alive then worker.last_seen = max(worker.last_seen, now) end
+  workers.save(worker)
 end
