@@ -13,7 +13,6 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 
 use crate::app::App;
-use crate::base::budget::SMALL;
 use crate::jobs::Delivery;
 use crate::store::{Content, Job, Take};
 use crate::web::{Problem, body};
@@ -35,23 +34,10 @@ pub async fn fetch(
     Ok(app.stop.run_until_cancelled(waiting).await.ok_or_else(Problem::shutting_down)??)
 }
 
-/// Counts a large body against the budget for as long as it is held.
-pub fn charged(app: &App, bytes: Bytes) -> Result<Bytes, Problem> {
-    if bytes.len() <= SMALL {
-        return Ok(bytes);
-    }
-    let mut charge = app.budget.charge();
-    // One that is larger than the whole budget still gets its turn, alone.
-    if app.budget.used() > SMALL {
-        charge.grow(bytes.len())?;
-    }
-    Ok(charge.attach(bytes))
-}
-
 /// A 200 with this content. The jobs count as sent once the connection has taken all of it, and
 /// go back if it ends before.
 pub fn respond(app: &App, content: Content, jobs: Vec<Delivery>) -> Result<Response, Problem> {
-    let rest = charged(app, content.body)?;
+    let rest = app.budget.hold(content.body)?;
     let head = body::relay(Bytes::new().into(), content.content_type.map(Bytes::from));
     let mut body = Handover { rest, jobs };
     // An empty body is never asked for.

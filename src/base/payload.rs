@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::budget::{Budget, Exhausted};
+
 #[derive(Clone, Debug)]
 pub enum Payload {
     Whole(Bytes),
@@ -28,6 +30,13 @@ impl Payload {
             [whole] => whole.clone(),
             pieces => pieces.concat().into(),
         }
+    }
+
+    /// One run of bytes to keep. A copy is charged in place of the pieces.
+    pub fn into_whole(self, budget: &Arc<Budget>) -> Result<Bytes, Exhausted> {
+        let (whole, is_copy) = (self.joined(), self.pieces().len() > 1);
+        drop(self);
+        if is_copy { budget.hold(whole) } else { Ok(whole) }
     }
 
     pub fn is_utf8(&self) -> bool {

@@ -8,7 +8,6 @@ use percent_encoding::percent_decode_str;
 
 use super::site::Request;
 use crate::app::App;
-use crate::base::payload::Payload;
 use crate::base::text;
 use crate::store::{BadQueueName, QueueName};
 use crate::web::{Problem, Query, body};
@@ -16,15 +15,13 @@ use crate::web::{Problem, Query, body};
 pub struct Asked {
     pub head: Parts,
     pub body: Bytes,
-    /// Holds the body's share of the budget.
-    _charged: Payload,
 }
 
 impl Asked {
     pub async fn read(app: &App, request: Request) -> Result<Self, Problem> {
         let (head, body) = request.into_parts();
         let payload = body::read(body, &app.config.limits, &app.budget).await?;
-        Ok(Self { head, body: payload.joined(), _charged: payload })
+        Ok(Self { head, body: payload.into_whole(&app.budget)? })
     }
 
     pub fn path(&self) -> &str {

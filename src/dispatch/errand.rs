@@ -55,9 +55,8 @@ impl Errand {
     ) -> Result<(), Exhausted> {
         let mut charge = dispatcher.budget.charge();
         let uncharged = size_of::<Self>() + to.key.len() + parcel.reply.payload.len().min(SMALL);
-        match origin {
-            Origin::Replier(_) => charge.grow(uncharged)?,
-            Origin::Pool { .. } => charge.set(uncharged),
+        if let Origin::Replier(_) = origin {
+            charge.grow(uncharged)?;
         }
         let errand = Box::new(Self {
             dispatcher: Arc::clone(dispatcher),

@@ -57,7 +57,7 @@ impl Dispatcher {
         });
         let rescuer = Arc::clone(&dispatcher);
         replies.on_stranded(move |to, parcel| match &rescuer.cluster {
-            // The budget never refuses what a pool leaves.
+            // What a pool leaves brings its charge, so it is never refused.
             Some(cluster) => {
                 drop(Errand::start(&rescuer, cluster, to, parcel, Origin::Pool { retries: 0 }))
             }
@@ -118,7 +118,7 @@ impl Dispatcher {
         }
         let (replier, outcome) = oneshot::channel();
         let (storer, stored) = self.stores_when_missed(&reply).then(oneshot::channel).unzip();
-        let parcel = Parcel { reply, replier: Some(replier), replayed: false };
+        let parcel = Parcel::new(reply, Some(replier));
         match Errand::start(self, cluster, to, parcel, Origin::Replier(storer)) {
             Ok(()) => Sending::Reply(Handoff::Pending(outcome), stored),
             Err(Exhausted) => Sending::Reply(Handoff::Settled(Outcome::Busy), None),
@@ -161,7 +161,8 @@ impl Dispatcher {
         if !self.stores_when_missed(&parcel.reply) {
             return parcel.answer(Outcome::NoListeners);
         }
-        self.replay.put(to, parcel.reply.clone(), Fate::Stranded, move |stored| {
+        let fate = Fate::Stranded(parcel.charge.take());
+        self.replay.put(to, parcel.reply.clone(), fate, move |stored| {
             parcel.answer(if stored.is_ok() { Outcome::Stranded } else { Outcome::NoListeners });
         });
     }

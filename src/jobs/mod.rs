@@ -5,6 +5,7 @@ mod delivery;
 mod figures;
 pub mod headers;
 mod moving;
+mod packing;
 mod records;
 mod stored;
 mod taking;

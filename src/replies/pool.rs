@@ -17,7 +17,7 @@ use slab::Slab;
 use tokio::sync::oneshot;
 
 use super::{Dismissal, Handoff, Outcome, Reply};
-use crate::base::budget::SMALL;
+use crate::base::budget::{Charge, SMALL};
 
 pub type MemberId = usize;
 
@@ -34,9 +34,15 @@ pub struct Parcel {
     pub replier: Option<oneshot::Sender<Outcome>>,
     /// From the store, which keeps it until it is known to have arrived.
     pub replayed: bool,
+    /// Once it is stranded: its part of what its pool was charged.
+    pub charge: Option<Charge>,
 }
 
 impl Parcel {
+    pub fn new(reply: Reply, replier: Option<oneshot::Sender<Outcome>>) -> Self {
+        Self { reply, replier, replayed: false, charge: None }
+    }
+
     pub fn answer(&mut self, outcome: Outcome) {
         if let Some(replier) = self.replier.take() {
             // A replier that has left loses only the answer.
@@ -45,7 +51,7 @@ impl Parcel {
     }
 
     /// Memory that no charge of the payload's own covers.
-    fn uncharged(&self) -> usize {
+    pub(super) fn uncharged(&self) -> usize {
         size_of::<Self>() + Some(self.reply.payload.len()).filter(|len| *len <= SMALL).unwrap_or(0)
     }
 }
@@ -182,7 +188,7 @@ impl Pool {
             let (replier, outcome) = oneshot::channel();
             (Some(replier), Handoff::Pending(outcome))
         };
-        let parcel = Parcel { reply, replier, replayed: false };
+        let parcel = Parcel::new(reply, replier);
         self.uncharged += parcel.uncharged();
         if let Some(held) = &mut self.held_back {
             held.bytes += parcel.reply.payload.len();
@@ -216,7 +222,7 @@ impl Pool {
             return Handoff::Settled(Outcome::NoListeners);
         }
         let (replier, outcome) = oneshot::channel();
-        let parcel = Parcel { reply, replier: Some(replier), replayed: true };
+        let parcel = Parcel { replayed: true, ..Parcel::new(reply, Some(replier)) };
         self.uncharged += parcel.uncharged();
         self.overflow.push_back(parcel);
         self.drain_overflow();

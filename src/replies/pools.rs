@@ -43,15 +43,15 @@ struct Held {
     state: Mutex<(Pool, Charge)>,
 }
 
-fn settle_up(pool: &Pool, charge: &mut Charge) {
-    charge.set(pool.uncharged_bytes() / CHARGE_STEP * CHARGE_STEP);
+fn share(pool: &Pool) -> usize {
+    pool.uncharged_bytes() / CHARGE_STEP * CHARGE_STEP
 }
 
 impl Held {
     fn update<T>(&self, change: impl FnOnce(&mut Pool) -> T) -> T {
         let (pool, charge) = &mut *self.state.lock();
         let result = change(pool);
-        settle_up(pool, charge);
+        charge.shrink_to(share(pool));
         result
     }
 
@@ -146,16 +146,17 @@ impl Pools {
         if !held.token.matches(to.token) {
             return Ok(Handoff::Settled(Outcome::InvalidToken));
         }
-        held.update(|pool| {
-            if self.is_busy(pool) {
-                return Ok(Handoff::Settled(Outcome::Busy));
-            }
-            pool.offer(reply)
-        })
+        let (pool, charge) = &mut *held.state.lock();
+        if !self.pays_for_more(pool, charge) {
+            return Ok(Handoff::Settled(Outcome::Busy));
+        }
+        pool.offer(reply)
     }
 
-    fn is_busy(&self, pool: &Pool) -> bool {
-        pool.uncharged_bytes() >= CHARGE_STEP && !self.budget.has_room_for(CHARGE_STEP)
+    /// A pool pays for what it holds before it takes more. Within its first step it always may.
+    fn pays_for_more(&self, pool: &Pool, charge: &mut Charge) -> bool {
+        let share = share(pool);
+        share == 0 || (self.budget.has_room_for(CHARGE_STEP) && charge.grow_to(share).is_ok())
     }
 
     /// Takes replies, under one lock, for as long as the key's pool accepts them.
@@ -169,10 +170,9 @@ impl Pools {
         let Some(held) = held else { return };
         let (pool, charge) = &mut *held.state.lock();
         while pool.active_members() > 0
-            && !self.is_busy(pool)
+            && self.pays_for_more(pool, charge)
             && let Some(Ok(delivery)) = replies.next().map(|reply| pool.offer(reply))
         {
-            settle_up(pool, charge);
             accepted(delivery);
         }
     }
@@ -249,7 +249,13 @@ impl Pools {
 
     /// Applies a change that can leave the pool empty and replies stranded.
     fn shrink(&self, held: &Arc<Held>, change: impl FnOnce(&mut Pool) -> VecDeque<Parcel>) {
-        let (mut stranded, redirected) = held.update(|pool| (change(pool), pool.take_redirected()));
+        let (mut stranded, redirected, mut carried) = {
+            let (pool, charge) = &mut *held.state.lock();
+            let stranded = change(pool);
+            let carried = charge.split(stranded.iter().map(Parcel::uncharged).sum());
+            charge.shrink_to(share(pool));
+            (stranded, pool.take_redirected(), carried)
+        };
         self.redirected.fetch_add(redirected, Relaxed);
         self.on_change.tell(&held.key);
         let entry = self.by_key.entry(Arc::clone(&held.key));
@@ -257,13 +263,19 @@ impl Pools {
         if let Entry::Occupied(current) = &entry
             && current.get().token.matches(held.token.expose())
         {
-            stranded = current.get().update(|pool| pool.adopt(stranded));
+            let (pool, charge) = &mut *current.get().state.lock();
+            stranded = pool.adopt(stranded);
+            if stranded.is_empty() {
+                charge.absorb(&mut carried);
+                charge.shrink_to(share(pool));
+            }
         }
         let to = Address { key: &held.key, token: held.token.expose(), psub_only: true };
         for mut parcel in stranded {
             if self.closed.load(Relaxed) && parcel.replier.is_some() {
                 parcel.answer(Outcome::ShuttingDown);
             } else if let Some(rescue) = self.on_stranded.get().filter(|_| !parcel.replayed) {
+                parcel.charge = Some(carried.split(parcel.uncharged()));
                 rescue(to, parcel);
             } else {
                 parcel.answer(Outcome::NoListeners);

@@ -77,10 +77,10 @@ where
         next = frame.map(|frame| frame.into_data().unwrap_or_default());
         let is_break = piece.len() >= SMALL || gathered.len() >= SMALL || next.is_none();
         if is_break && !gathered.is_empty() {
-            pieces.push(charge.attach(std::mem::take(&mut gathered).into_boxed_slice().into()));
+            pieces.push(charge.attach(std::mem::take(&mut gathered).into_boxed_slice().into())?);
         }
         if piece.len() >= SMALL {
-            pieces.push(charge.attach(piece));
+            pieces.push(charge.attach(piece)?);
         }
     }
     Ok(Payload::Pieces(pieces.into()))

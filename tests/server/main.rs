@@ -1,6 +1,7 @@
 //! Black-box tests: the real binary over real sockets on loopback.
 
 mod access;
+mod budget;
 mod cli;
 mod cluster;
 mod connections;

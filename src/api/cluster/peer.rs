@@ -15,7 +15,6 @@ use futures_util::{FutureExt, StreamExt};
 use http::HeaderValue;
 
 use crate::app::App;
-use crate::base::budget::SMALL;
 use crate::cluster::{self, Answer, Answering, NODE_HEADER, VERSION_HEADER};
 use crate::replies::Reply;
 use crate::web::Problem;
@@ -106,11 +105,11 @@ impl Peer {
     fn handle(&mut self, frame: &Bytes, now: Instant, answers: &mut Vec<u8>) -> Option<()> {
         let (cluster::Request { id, ask, key, token, content_type }, body) =
             cluster::Request::decode(frame)?;
+        let Ok(body) = self.app.budget.hold_part(frame, body) else {
+            Answer::Busy.encode(id, answers);
+            return Some(());
+        };
         let reply = || {
-            let body = match body.len() {
-                ..=SMALL => Bytes::copy_from_slice(body),
-                _ => self.app.budget.charge().attach(frame.slice_ref(body)),
-            };
             let content_type =
                 (!content_type.is_empty()).then(|| Bytes::copy_from_slice(content_type));
             Reply::new(body.into(), content_type, now)

@@ -12,7 +12,6 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Shared;
-use super::handover;
 use super::input::{self, Input, invalid};
 use super::single::JobParams;
 use crate::api::replies::keyed;
@@ -92,7 +91,7 @@ fn describe(app: &App, input: &Input) -> Result<(Call, String, String), Problem>
 fn respond(app: &App, state: CallState) -> Result<Response, Problem> {
     match state.outcome {
         Some(CallOutcome::Reply(reply)) => {
-            let bytes = handover::charged(app, reply.body)?;
+            let bytes = app.budget.hold(reply.body)?;
             Ok(body::relay(bytes.into(), reply.content_type.map(Bytes::from)))
         }
         Some(CallOutcome::Failed(reason)) => {

@@ -14,7 +14,6 @@ use serde::Deserialize;
 use tokio::time::Instant;
 
 use crate::app::App;
-use crate::base::payload::Payload;
 use crate::base::units;
 use crate::jobs::headers::ATTRIBUTE_PREFIX;
 use crate::store::{
@@ -35,8 +34,6 @@ const MAX_REASON: usize = 4096;
 pub struct Input {
     pub head: Parts,
     pub body: Bytes,
-    /// Holds the body's share of the budget.
-    _charged: Payload,
 }
 
 impl Input {
@@ -45,7 +42,7 @@ impl Input {
         let (head, body) = request.into_parts();
         let payload = body::read(body, &app.config.limits, &app.budget).await?;
         Query::of(&head.uri).allow_only(known)?;
-        Ok(Self { head, body: payload.joined(), _charged: payload })
+        Ok(Self { head, body: payload.into_whole(&app.budget)? })
     }
 
     pub fn query(&self) -> Query<'_> {

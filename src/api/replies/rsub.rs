@@ -63,7 +63,10 @@ async fn find(request: Request<RequestBody>, timer: &mut Timer) -> Result<Respon
             app.replay.stored_or_live(cursor, subscription, deadline).await?
         }
     };
-    let Some(Found { reply, seq }) = found else { return Ok(sub::respond(Ok(None), timer)) };
+    let Some(Found { mut reply, seq }) = found else { return Ok(sub::respond(Ok(None), timer)) };
+    if seq.is_some() {
+        reply.payload = app.budget.hold(reply.payload.joined())?.into();
+    }
     let mut response = sub::respond(Ok(Some(reply)), timer);
     response.headers_mut().extend(seq.map(|seq| (SEQ, seq.into())));
     Ok(response)

@@ -5,7 +5,7 @@ use std::future::pending;
 use std::sync::Arc;
 
 use axum::response::Response;
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use futures_util::future::BoxFuture;
 use http::Method;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -49,7 +49,7 @@ pub fn serve_workers(app: &Arc<App>, server: &Arc<Server>, listener: TcpListener
 /// The connection is to be closed. A job that it holds goes back to the front.
 struct Closed;
 
-type Waiting<'a> = BoxFuture<'a, store::Result<Vec<Delivery>>>;
+type Waiting<'a> = BoxFuture<'a, store::Result<Vec<(Delivery, Bytes)>>>;
 
 struct Worker<'a> {
     app: &'a App,
@@ -145,12 +145,13 @@ impl<'a> Worker<'a> {
         if self.held.is_none() && self.waiting.is_none() {
             let take =
                 Take { limit_attempts: false, ..Take::new(self.queues.clone(), Hold::Connection) };
-            self.waiting = Some(Box::pin(self.app.queues.wait_and_take(take, None)));
+            let App { queues, budget, .. } = self.app;
+            let waiting = queues.wait_and_pack(take, budget, |job| job.content.body.clone());
+            self.waiting = Some(Box::pin(waiting));
         }
     }
 
-    async fn send(&mut self, mut job: Delivery) -> Result<(), Closed> {
-        let payload = self.app.budget.charge().attach(job.content.body.clone());
+    async fn send(&mut self, (mut job, payload): (Delivery, Bytes)) -> Result<(), Closed> {
         job.forget_body();
         self.write(format!("JOB {} {}\r\n", job.seq, payload.len()).as_bytes()).await?;
         // From here it is an attempt, since the payload may be what ends the worker.

@@ -20,7 +20,7 @@ use crate::dialects::json;
 use crate::dialects::reply::{self, JSON};
 use crate::dialects::site::Answer;
 use crate::jobs::Delivery;
-use crate::store::{Action, Content, Hold, Nack, Place, QueueName, Settled, Take};
+use crate::store::{Action, Content, Hold, Job, Nack, Place, QueueName, Settled, Take};
 use crate::web::Problem;
 use crate::web::server::RequestBody;
 
@@ -115,6 +115,12 @@ struct Message<'a> {
     dack_count: Option<u32>,
 }
 
+fn message_line(job: &Job, base64: bool) -> Bytes {
+    let msg = if base64 { BASE64_STANDARD.encode(&job.content.body).into() } else { job.text() };
+    let dack_count = Some(job.deferrals).filter(|count| *count > 0);
+    (json::compact(&Message { msg: &msg, dack_count }) + "\n").into()
+}
+
 struct Session {
     /// First, so that it is on its way back before the response ends.
     held: Option<Delivery>,
@@ -178,10 +184,16 @@ impl Session {
         let take =
             Take { limit_attempts: false, ..Take::new(vec![self.topic.clone()], Hold::Connection) };
         let waiting = async {
-            if base64 {
-                queues.wait_and_take(take, None).await
-            } else {
-                queues.wait_for_text(take).await
+            loop {
+                let pack = |job: &Job| message_line(job, base64);
+                let packed =
+                    queues.wait_and_pack(take.clone(), &self.app.budget, pack).await.ok()?;
+                let (job, line) = packed.into_iter().next()?;
+                let job =
+                    if base64 { Some(job) } else { queues.keep_text(vec![job]).await.ok()?.pop() };
+                if let Some(job) = job {
+                    return Some((job, line));
+                }
             }
         };
         let taken = tokio::select! {
@@ -190,14 +202,9 @@ impl Session {
             () = self.commands.broken() => return Err(End::Quietly),
             taken = waiting => taken,
         };
-        let Some(mut job) = taken.ok().and_then(|mut jobs| jobs.pop()) else {
+        let Some((mut job, line)) = taken else {
             return self.say(error_line(NO_NEXT)).await;
         };
-        let msg =
-            if base64 { BASE64_STANDARD.encode(&job.content.body).into() } else { job.text() };
-        let dack_count = Some(job.deferrals).filter(|count| *count > 0);
-        let line = json::compact(&Message { msg: &msg, dack_count }) + "\n";
-        drop(msg);
         job.forget_body();
         self.say(line).await?;
         job.sent();
@@ -206,10 +213,9 @@ impl Session {
     }
 
     /// Returns once the connection has taken the line.
-    async fn say(&self, line: String) -> Result<(), End> {
+    async fn say(&self, line: impl Into<Bytes>) -> Result<(), End> {
         let (taken, confirmation) = oneshot::channel();
-        let line = self.app.budget.charge().attach(line.into());
-        self.lines.send((line, taken)).await.map_err(|_| End::Quietly)?;
+        self.lines.send((line.into(), taken)).await.map_err(|_| End::Quietly)?;
         confirmation.await.map_err(|_| End::Quietly)
     }
 }

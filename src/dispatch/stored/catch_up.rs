@@ -2,21 +2,26 @@
 //! they are known to have arrived.
 
 use std::collections::hash_map::Entry;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::{Replay, loaded};
+use crate::base::budget::Charge;
 use crate::replies::Feed;
-use crate::store::{CHUNK, ReadReplies, StoreError, TokenDigest};
+use crate::store::{CHUNK, Content, ReadReplies, StoreError, TokenDigest};
 
 const READ_BYTES: usize = 1024 * 1024;
 const RETRY: Duration = Duration::from_secs(1);
+/// How long live replies wait behind a replay that has no room. It may be they that fill the budget.
+const HOLDING_BACK: Duration = Duration::from_secs(5);
 
 impl Replay {
     /// Until `watching` is cancelled, replies that are stored later follow too. Another node can
@@ -51,17 +56,27 @@ impl Replay {
         let store = self.queues.store();
         let mut on_their_way = FuturesUnordered::new();
         let (mut after, mut has_more) = (0, true);
+        // The size of the next reply, if the budget has refused it.
+        let mut refused = None;
         while has_more || !on_their_way.is_empty() {
             let mut settled = Vec::new();
-            if has_more && (feed.has_room() || on_their_way.is_empty()) {
+            if has_more && ((feed.has_room() && refused.is_none()) || on_their_way.is_empty()) {
+                let Some(mut room) = self.room_for(feed, refused.take().unwrap_or(0)).await else {
+                    break;
+                };
                 let (key, max_count, max_bytes) = (key.clone(), CHUNK, READ_BYTES);
                 let read =
                     ReadReplies { key, token, after, only_missed: true, max_count, max_bytes };
                 let missed = store.read_replies(read).await?;
                 has_more = !missed.is_empty() && !feed.has_ended();
                 for stored in missed {
+                    let size = stored.content.body.len();
+                    let Ok(body) = room.attach(stored.content.body) else {
+                        refused = Some(size);
+                        break;
+                    };
                     after = stored.seq;
-                    let delivery = feed.replay(loaded(stored.content, &self.budget));
+                    let delivery = feed.replay(loaded(Content { body, ..stored.content }));
                     on_their_way.push(delivery.map(move |outcome| (stored.seq, outcome)));
                 }
                 if !has_more {
@@ -83,6 +98,20 @@ impl Replay {
             }
         }
         Ok(())
+    }
+
+    /// `None` if the pool ends first.
+    async fn room_for(&self, feed: &mut Feed, bytes: usize) -> Option<Charge> {
+        let (mut room, began) = (pin!(self.budget.wait_for(bytes)), Instant::now());
+        loop {
+            if let Ok(room) = timeout(RETRY, &mut room).await {
+                return Some(room);
+            } else if feed.has_ended() {
+                return None;
+            } else if began.elapsed() >= HOLDING_BACK {
+                feed.resume();
+            }
+        }
     }
 
     async fn turn(&self, key: Arc<str>) -> Turn<'_> {

@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::base::budget::{Budget, SMALL};
+use crate::base::budget::{Budget, Charge, SMALL};
 use crate::jobs::Queues;
 use crate::metrics::Sample;
 use crate::replies::{Address, Reply};
@@ -40,12 +40,11 @@ impl From<StoreError> for NotStored {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
 pub enum Fate {
     Delivered,
     Missed,
-    /// Missed after it was accepted. It is in memory already, so the budget cannot refuse it.
-    Stranded,
+    /// Missed after it was accepted. It keeps the charge that it was admitted with.
+    Stranded(Option<Charge>),
 }
 
 pub struct Replay {
@@ -85,15 +84,19 @@ impl Replay {
     ) {
         // A large payload carries a charge of its own.
         let uncharged = size_of::<Put>() + to.key.len() + reply.payload.len().min(SMALL);
-        let mut charge = self.budget.charge();
-        if fate == Fate::Stranded {
-            charge.set(uncharged);
-        } else if charge.grow(uncharged).is_err() {
-            self.counts.refused.fetch_add(1, Relaxed);
-            return done(Err(NotStored::Busy));
-        }
+        let missed = !matches!(fate, Fate::Delivered);
+        let charge = match fate {
+            Fate::Stranded(carried) => carried,
+            Fate::Delivered | Fate::Missed => {
+                let mut charge = self.budget.charge();
+                if charge.grow(uncharged).is_err() {
+                    self.counts.refused.fetch_add(1, Relaxed);
+                    return done(Err(NotStored::Busy));
+                }
+                Some(charge)
+            }
+        };
         let (key, token) = (to.key.to_owned(), TokenDigest::of(to.token));
-        let missed = fate != Fate::Delivered;
         let put = Put { key, token, reply, missed, done: Box::new(done), _charge: charge };
         // The writer lives as long as this sender.
         drop(self.writer.send(Task::Put(put)));
@@ -131,9 +134,7 @@ impl From<&Reply> for Content {
     }
 }
 
-/// A stored reply on its way out. It is in memory by now, so the budget only records it.
-pub fn loaded(content: Content, budget: &Arc<Budget>) -> Reply {
-    let Content { content_type, body } = content;
-    let body = if body.len() > SMALL { budget.charge().attach(body) } else { body };
+/// A stored reply on its way out. Whoever keeps it must charge it.
+fn loaded(Content { content_type, body }: Content) -> Reply {
     Reply::new(body.into(), content_type.map(Into::into), Instant::now())
 }

@@ -19,6 +19,7 @@ pub struct Cursor<'a> {
 }
 
 pub struct Found {
+    /// Not yet charged to the budget, if it is a stored one.
     pub reply: Reply,
     /// `None` for a live reply that was not stored.
     pub seq: Option<u64>,
@@ -37,7 +38,7 @@ impl Replay {
         deadline: Instant,
     ) -> Result<Option<Found>, StoreError> {
         let stored = self.queues.wait_for_reply(key, token, after, Some(deadline)).await?;
-        Ok(stored.map(|it| Found { reply: loaded(it.content, &self.budget), seq: Some(it.seq) }))
+        Ok(stored.map(|it| Found { reply: loaded(it.content), seq: Some(it.seq) }))
     }
 
     /// The same while holding the key as a sub, so that a reply which is not stored arrives too.

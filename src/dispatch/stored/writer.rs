@@ -25,7 +25,7 @@ pub struct Put {
     pub reply: Reply,
     pub missed: bool,
     pub done: Box<dyn FnOnce(Stored) + Send>,
-    pub _charge: Charge,
+    pub _charge: Option<Charge>,
 }
 
 pub async fn run(mut tasks: mpsc::UnboundedReceiver<Task>, queues: Queues, counts: Arc<Counts>) {

@@ -37,10 +37,9 @@ impl From<String> for Failure {
 }
 
 /// Dropped before it has settled the job, it leaves the job as though it had not been taken.
-pub async fn deliver(shared: Arc<Shared>, consumer: Arc<Webhook>, mut job: Delivery) {
-    let mut held = shared.budget.charge();
-    held.set(job.content.body.len());
-    let failure = match exchange(&shared, &consumer, &job).await {
+pub async fn deliver(shared: Arc<Shared>, consumer: Arc<Webhook>, mut job: Delivery, body: Bytes) {
+    job.forget_body();
+    let failure = match exchange(&shared, &consumer, &job, body).await {
         Err(failure) => failure,
         Ok(reply) => match job.settle(Action::Ack(reply)).await {
             Ok(Settled::NoRoomForReply) => {
@@ -58,7 +57,7 @@ pub async fn deliver(shared: Arc<Shared>, consumer: Arc<Webhook>, mut job: Deliv
     let delay = consumer.delay(job.attempts, failure.retry_after, fastrand::f64());
     let nack = Nack { delay, reason: Some(failure.reason), ..Nack::to(Place::Front) };
     let is_stored = job.settle(Action::Nack(nack)).await.is_ok();
-    drop((job, held));
+    drop(job);
     // Keeping the slot stops a receiver that is down from costing the whole backlog an attempt.
     if failure.is_unreachable || !is_stored {
         shared.stop.run_until_cancelled(sleep(consumer.backoff.min(consumer.max_backoff))).await;
@@ -66,10 +65,15 @@ pub async fn deliver(shared: Arc<Shared>, consumer: Arc<Webhook>, mut job: Deliv
 }
 
 /// Returns what the job is to be acked with.
-async fn exchange(shared: &Shared, consumer: &Webhook, job: &Job) -> Result<Content, Failure> {
+async fn exchange(
+    shared: &Shared,
+    consumer: &Webhook,
+    job: &Job,
+    body: Bytes,
+) -> Result<Content, Failure> {
     let deadline = Instant::now() + consumer.timeout;
     let late = || format!("the receiver did not answer within {:?}", consumer.timeout);
-    let (headers, body) = request(consumer.form, job);
+    let headers = headers(consumer.form, job);
     let response =
         match timeout_at(deadline, shared.client.post(&consumer.url, headers, body)).await {
             Ok(Ok(response)) => response,
@@ -98,19 +102,16 @@ async fn exchange(shared: &Shared, consumer: &Webhook, job: &Job) -> Result<Cont
     let content_type = kind.and_then(|kind| String::from_utf8(kind.into()).ok());
     let reading = body::read(response.into_body(), &shared.limits, &shared.budget);
     let read = timeout_at(deadline, reading).await.map_err(|_| late())?;
-    let reply = read.map_err(|problem| format!("cannot read the reply: {}", problem.detail))?;
-    Ok(Content { content_type, body: reply.joined() })
+    let read = read.and_then(|reply| Ok(reply.into_whole(&shared.budget)?));
+    let body = read.map_err(|problem| format!("cannot read the reply: {}", problem.detail))?;
+    Ok(Content { content_type, body })
 }
 
-fn request(form: Form, job: &Job) -> (HeaderMap, Bytes) {
-    let body = job.content.body.clone();
-    let (kind, body) = match form {
-        Form::Job => (job.content.content_type.as_deref(), body),
-        Form::Text => (Some("text/plain"), body),
-        Form::Json => {
-            let wrapped = serde_json::json!({ "body": job.text() });
-            (Some("application/json"), wrapped.to_string().into())
-        }
+fn headers(form: Form, job: &Job) -> HeaderMap {
+    let kind = match form {
+        Form::Job => job.content.content_type.as_deref(),
+        Form::Text => Some("text/plain"),
+        Form::Json => Some("application/json"),
     };
     let kind = kind.and_then(|kind| HeaderValue::from_str(kind).ok());
     let mut headers = HeaderMap::new();
@@ -119,7 +120,7 @@ fn request(form: Form, job: &Job) -> (HeaderMap, Bytes) {
     crate::jobs::headers::describe(&mut headers, job, None);
     // The status settles the job, so the receiver has no use for the lease.
     headers.remove("esub-lease");
-    (headers, body)
+    headers
 }
 
 /// Reads a short body to its end, so that the connection can be used again, and returns its start.

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::jobs::Recorded;
+use crate::store::Job;
 
 /// Kept under the name of its queue.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +38,15 @@ pub enum Form {
     Text,
     /// `{"body": TEXT}`.
     Json,
+}
+
+impl Form {
+    pub(super) fn body(self, job: &Job) -> Bytes {
+        match self {
+            Self::Job | Self::Text => job.content.body.clone(),
+            Self::Json => serde_json::json!({ "body": job.text() }).to_string().into(),
+        }
+    }
 }
 
 impl Webhook {

@@ -4,13 +4,14 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::{Form, Shared, Webhook, attempt};
 use crate::jobs::Delivery;
-use crate::store::{Hold, QueueName, Result, Take};
+use crate::store::{Hold, Job, QueueName, Result, Take};
 
 const PAUSE: Duration = Duration::from_millis(250);
 
@@ -53,33 +54,39 @@ async fn feed(
             sleep(PAUSE).await;
             continue;
         };
-        for job in jobs {
-            in_flight.spawn(attempt::deliver(Arc::clone(shared), Arc::clone(&consumer), job));
+        for (job, body) in jobs {
+            in_flight.spawn(attempt::deliver(Arc::clone(shared), Arc::clone(&consumer), job, body));
         }
     }
 }
 
-/// `None` if this is no time to push.
+/// Jobs with their requests' bodies, or `None` if the consumer has changed.
 async fn take(
     shared: &Shared,
     queue: &QueueName,
     consumer: &Webhook,
     max_jobs: usize,
-) -> Result<Option<Vec<Delivery>>> {
-    if !shared.budget.has_room_for(1) {
-        return Ok(None);
-    }
+) -> Result<Option<Vec<(Delivery, Bytes)>>> {
     let take = Take {
         max_jobs,
         limit_attempts: !consumer.until_answered,
         create_queues: false,
         ..Take::new(vec![queue.clone()], Hold::Connection)
     };
-    let jobs = shared.queues.wait_and_take(take, None).await?;
+    let pack = |job: &Job| consumer.form.body(job);
+    let jobs = shared.queues.wait_and_pack(take, &shared.budget, pack).await?;
     // Another node may have changed the consumer, and no job is to go to a URL that was removed.
     if shared.queues.record(queue).await?.as_ref() != Some(consumer) {
         shared.changed.notify_one();
         return Ok(None);
     }
-    Ok(Some(if consumer.form == Form::Json { shared.queues.keep_text(jobs).await? } else { jobs }))
+    let mut fit = Vec::with_capacity(jobs.len());
+    for (job, body) in jobs {
+        let job = match consumer.form {
+            Form::Json => shared.queues.keep_text(vec![job]).await?.pop(),
+            Form::Job | Form::Text => Some(job),
+        };
+        fit.extend(job.map(|job| (job, body)));
+    }
+    Ok(Some(fit))
 }

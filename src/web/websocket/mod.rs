@@ -23,7 +23,8 @@ use crate::base::budget::Budget;
 use crate::web::server::Transport;
 pub use handshake::Handshake;
 pub use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
-use wire::{Polled, UNCHARGED, Wire};
+pub use wire::UNCHARGED;
+use wire::{Polled, Wire};
 
 /// Below the 30 s after which some proxies cut an idle connection.
 pub const PING_INTERVAL: Duration = Duration::from_secs(25);
@@ -101,7 +102,7 @@ impl Socket {
         wire.unaccounted = wire.unaccounted.saturating_sub(shortest_frame(message.len()));
         if message.is_text() || message.is_binary() || wire.unaccounted < UNCHARGED {
             wire.partial = 0;
-            wire.charge.set(0);
+            wire.charge.shrink_to(0);
         }
         self.oversized |= message.len() > 4 * config.read_buffer_size;
         Poll::Ready(match message {

@@ -11,7 +11,7 @@ use crate::support::{Answer, Client, Server, eventually};
 const TOKEN: &str = "cluster-secret";
 const BEARER: (&str, &str) = ("authorization", "Bearer cluster-secret");
 
-async fn nodes<const N: usize>(redis_url: &str, settings: &[(&str, &str)]) -> [Server; N] {
+pub async fn nodes<const N: usize>(redis_url: &str, settings: &[(&str, &str)]) -> [Server; N] {
     let settings =
         [&[("ESUB_CLUSTER", redis_url), ("ESUB_CLUSTER_TOKEN", TOKEN)], settings].concat();
     let nodes = join_all((0..N).map(|_| Server::with(&settings))).await;

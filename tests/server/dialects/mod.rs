@@ -55,7 +55,7 @@ impl Deref for Served {
 
 impl Server {
     /// A client of the listener that the log names so.
-    fn dialect(&self, name: &str) -> Client {
+    pub fn dialect(&self, name: &str) -> Client {
         let logs = self.logs();
         let mut entries = logs.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
         let entry = entries.find(|entry| entry["dialect"] == name).unwrap();

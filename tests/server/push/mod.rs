@@ -31,7 +31,7 @@ impl Client {
         eventually(&format!("{queue}{pointer} is {value}"), holds).await;
     }
 
-    async fn consume(&self, queue: &str, consumer: Value) {
+    pub async fn consume(&self, queue: &str, consumer: Value) {
         let answer = self.put_json(&format!("/queues/{queue}/push"), consumer).await;
         assert_eq!(answer.status, 200, "{answer:?}");
     }

@@ -25,9 +25,9 @@ use super::handover::ReplyBase;
 use super::input::{self, MAX_JOBS};
 use super::json::{JobView, Settlement};
 use crate::app::App;
-use crate::base::budget::Charge;
+use crate::base::budget::SMALL;
 use crate::jobs::Delivery;
-use crate::store::{Hold, Lease, Settled, StoreError, Take};
+use crate::store::{Hold, Job, Lease, Settled, StoreError, Take};
 use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits};
 use crate::web::{Problem, Query};
 
@@ -67,18 +67,16 @@ pub async fn consume(State(app): Shared, request: Request) -> Result<Response, P
         budget: Arc::clone(&app.budget),
     };
     Ok(Handshake::of(&request)?.accept(limits, move |socket| {
-        let link =
-            Link { socket, outgoing: app.budget.charge(), heard: Instant::now(), blocked: false };
+        let link = Link { socket, heard: Instant::now(), blocked: false };
         let (held, settling) = Default::default();
         let work = Work { app, take, prefetch, held, settling, unanswered: 0 };
-        Box::pin(run(link, work, base))
+        Box::pin(run(link, work, Arc::new(base)))
     }))
 }
 
 /// The socket, and what is known of the worker at its other end.
 struct Link {
     socket: Box<Socket>,
-    outgoing: Charge,
     heard: Instant,
     /// The socket did not take all of the last write.
     blocked: bool,
@@ -114,7 +112,6 @@ impl Link {
             self.heard = Instant::now();
         }
         self.blocked = flushed.is_pending();
-        self.outgoing.set(self.socket.backlog());
         flushed
     }
 
@@ -130,6 +127,9 @@ impl Link {
 /// A receipt to send, and the job if the worker still holds it.
 type Settling = BoxFuture<'static, (Lease, Result<Settled, StoreError>, Option<Delivery>)>;
 
+/// Jobs, each with its message.
+type Taking = BoxFuture<'static, Result<Vec<(Delivery, Bytes)>, StoreError>>;
+
 /// The jobs of one worker. Dropping it ends their leases.
 struct Work {
     app: Arc<App>,
@@ -142,17 +142,16 @@ struct Work {
 
 impl Work {
     /// The wait for more jobs, if the worker has room for any.
-    fn next_jobs(&self) -> Option<BoxFuture<'static, Result<Vec<Delivery>, StoreError>>> {
+    fn next_jobs(&self, base: &Arc<ReplyBase>) -> Option<Taking> {
         let max_jobs = self.prefetch.checked_sub(self.held.len()).filter(|room| *room > 0)?;
         let take = Take { max_jobs, max_bytes: BATCH_BYTES, ..self.take.clone() };
-        let app = Arc::clone(&self.app);
+        let (app, base) = (Arc::clone(&self.app), Arc::clone(base));
         Some(Box::pin(async move {
+            let pack = |job: &Job| ToWorker::Job(&JobView::taken(job, &base)).encode();
             loop {
-                if app.budget.has_room_for(1) {
-                    match app.queues.wait_and_take(take.clone(), None).await {
-                        Err(error) if error.is_fault() => {}
-                        result => return result,
-                    }
+                match app.queues.wait_and_pack(take.clone(), &app.budget, pack).await {
+                    Err(error) if error.is_fault() => {}
+                    result => return result,
                 }
                 sleep(RETRY).await;
             }
@@ -162,8 +161,8 @@ impl Work {
     /// The job's place is free at once, so that its settlement and the next take share a commit.
     fn settle(&mut self, message: &[u8]) -> Result<(), Problem> {
         let (lease, action) = message::parse(message)?;
-        let (job, mut charge) = (self.held.remove(&lease), self.app.budget.charge());
-        charge.set(message.len());
+        let charge = (message.len() > SMALL).then(|| self.app.budget.reserve(message.len()));
+        let (charge, job) = (charge.transpose()?, self.held.remove(&lease));
         self.unanswered += 1;
         self.settling.push_back(Box::pin(async move {
             let Some(mut job) = job else { return (lease, Ok(Settled::NotHeld), None) };
@@ -185,7 +184,7 @@ impl Work {
     }
 }
 
-async fn run(mut link: Link, mut work: Work, base: ReplyBase) {
+async fn run(mut link: Link, mut work: Work, base: Arc<ReplyBase>) {
     let farewell = serve(&mut link, &mut work, &base).await;
     debug!(?farewell, "worker left");
     // Acks that were read must count, so they are seen through before the other leases end.
@@ -211,7 +210,11 @@ async fn run(mut link: Link, mut work: Work, base: ReplyBase) {
 }
 
 /// Returns why we close the socket, or `None` if the worker did.
-async fn serve(link: &mut Link, work: &mut Work, base: &ReplyBase) -> Option<(CloseCode, String)> {
+async fn serve(
+    link: &mut Link,
+    work: &mut Work,
+    base: &Arc<ReplyBase>,
+) -> Option<(CloseCode, String)> {
     let app = Arc::clone(&work.app);
     let patience = app.config.replies.ping_frequency;
     let period = PING_INTERVAL.min(patience / 2);
@@ -221,7 +224,7 @@ async fn serve(link: &mut Link, work: &mut Work, base: &ReplyBase) -> Option<(Cl
     let (mut taking, mut unwritten) = (None, Vec::new());
     loop {
         if taking.is_none() && link.is_drained() {
-            taking = work.next_jobs();
+            taking = work.next_jobs(base);
         }
         let may_read = work.unanswered < MAX_UNANSWERED;
         tokio::select! {
@@ -249,8 +252,9 @@ async fn serve(link: &mut Link, work: &mut Work, base: &ReplyBase) -> Option<(Cl
                     Ok(jobs) => jobs,
                     Err(error) => return Some((CloseCode::Policy, Problem::from(error).detail.into())),
                 };
-                for (lease, mut job) in jobs.into_iter().filter_map(|job| Some((job.lease?, job))) {
-                    link.send(&ToWorker::Job(&JobView::taken(&job, base)));
+                for (mut job, message) in jobs {
+                    let Some(lease) = job.lease else { continue };
+                    link.socket.queue_text(&[message]);
                     job.forget_body();
                     work.held.insert(lease, job);
                     unwritten.push(lease);

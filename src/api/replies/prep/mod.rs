@@ -26,13 +26,16 @@ use tracing::{debug, trace};
 use super::keyed::check;
 use crate::api::timer::Timer;
 use crate::app::App;
+use crate::base::budget::Exhausted;
 
 use crate::dispatch::Sending;
 use crate::web::server::ResponseFuture;
-use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits};
+use crate::web::websocket::{
+    CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits, UNCHARGED,
+};
 use crate::web::{Problem, Query};
 use message::Message;
-use run::Run;
+use run::{Run, Unfit};
 use unsettled::{MAX_BACKLOG, Sent, Unsettled};
 
 const READ_BUFFER: usize = 64 * 1024;
@@ -227,9 +230,23 @@ impl Prep {
             return Ok(());
         }
         trace!(key = message.key(), "prep message");
-        let length = self.run.push(&self.app, message, &frame, self.run_began);
-        let length = length.map_err(|reason| End::Close(CloseCode::Size, reason.into()))?;
-        self.run.frames.push((frame, length));
+        match self.run.push(&self.app, message, &frame, self.run_began) {
+            Ok(length) => self.run.frames.push((frame, length)),
+            Err(Unfit::TooLarge) => {
+                let most = self.app.config.limits.max_body;
+                let reason = format!("Data larger than {most} bytes (ESUB_MAX_BODY)");
+                return Err(End::Close(CloseCode::Size, reason.into()));
+            }
+            // Keeping it while it waits would overdraw the budget.
+            Err(Unfit::NoRoom) if frame.len() > UNCHARGED => {
+                return Err(End::Close(CloseCode::Again, Problem::from(Exhausted).detail));
+            }
+            Err(Unfit::NoRoom) => {
+                self.send_run();
+                self.deferred.push_back(frame);
+                self.ring_in(BUSY_PAUSE);
+            }
+        }
         if self.run.is_full() {
             self.send_run();
         }

@@ -7,13 +7,18 @@ use bytes::Bytes;
 
 use super::message::Message;
 use crate::app::App;
-use crate::base::budget::SMALL;
+use crate::base::budget::Exhausted;
 use crate::replies::{Address, Reply};
 
 /// Bounds how long the pool's lock is held.
 const LONGEST: usize = 256;
 /// Bounds the read buffers that its frames pin.
 const LARGEST: usize = 64 * 1024;
+
+pub enum Unfit {
+    TooLarge,
+    NoRoom,
+}
 
 #[derive(Default)]
 pub struct Run {
@@ -43,25 +48,22 @@ impl Run {
         self.frames.len() >= LONGEST || self.frame_bytes >= LARGEST
     }
 
-    /// The error is the reason to close with.
+    /// Returns the length of the data.
     pub fn push(
         &mut self,
         app: &App,
         mut message: Message<'_>,
         frame: &Bytes,
         received: Instant,
-    ) -> Result<usize, String> {
-        let (data, max_body) = (message.take_data(), app.config.limits.max_body);
+    ) -> Result<usize, Unfit> {
+        let data = message.take_data();
         let length = data.len();
         let payload = match data {
-            _ if length > max_body => {
-                return Err(format!("Data larger than {max_body} bytes (ESUB_MAX_BODY)"));
-            }
-            // A slice would pin the whole read buffer.
-            data if length <= SMALL => Bytes::from(data.into_owned().into_bytes()),
-            Cow::Borrowed(data) => app.budget.charge().attach(frame.slice_ref(data.as_bytes())),
-            Cow::Owned(data) => app.budget.charge().attach(data.into()),
+            _ if length > app.config.limits.max_body => return Err(Unfit::TooLarge),
+            Cow::Borrowed(data) => app.budget.hold_part(frame, data.as_bytes()),
+            Cow::Owned(data) => app.budget.hold(data.into()),
         };
+        let payload = payload.map_err(|Exhausted| Unfit::NoRoom)?;
         if self.frames.is_empty() {
             // One byte too many is enough for them to be refused.
             let enough = app.config.limits.max_key + 1;
