@@ -8,6 +8,7 @@ need_rust
 need shellcheck
 python_env lint scripts/requirements-lint.txt
 
+python3 scripts/imports.py
 cargo fmt --check
 cargo clippy --locked --all-targets -- --deny warnings
 ruff check .

@@ -1,63 +1,56 @@
 //! Who may call what: the API token, the admin token, and the calling page's origin.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
-use axum::extract::FromRequestParts;
 use http::header::{AUTHORIZATION, UPGRADE};
-use http::request::Parts;
 use http::{HeaderMap, Request, StatusCode, Uri};
 
 use super::cors;
-use crate::app::App;
 use crate::base::token::Token;
-use crate::config::AccessSettings;
+use crate::config::Config;
 use crate::web::server::has_header_token;
 use crate::web::{Problem, Query};
 
-/// Checked for every request but `/ping`, `/ready` and preflights.
-pub fn admit<B>(
-    settings: &AccessSettings,
-    request: &Request<B>,
-    any_origin: bool,
-) -> Result<(), Problem> {
-    if !any_origin && cors::is_foreign(settings, request) {
-        const FOREIGN: &str = "This origin is not in ESUB_CORS_ORIGINS";
-        return Err(Problem::new(StatusCode::FORBIDDEN, "foreign_origin", FOREIGN));
-    }
-    if settings.api_token.is_none() {
-        return Ok(());
-    }
-    let bearer = bearer(request.headers(), request.uri());
-    if opens(&settings.api_token, &bearer) || opens(&settings.admin_token, &bearer) {
-        return Ok(());
-    }
-    Err(unauthorized(&bearer, "API"))
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// Health checks, which count in no metric either.
+    Anyone,
+    /// As `Api`, but open to pages of any origin, as in esub: a key's token guards them.
+    Keys,
+    Api,
+    /// As `Api`. A page holds no data, so it is also the body of its own 401: a browser cannot add
+    /// a token to a navigation, but the page can ask for one and send it with its requests.
+    Page,
+    Admin,
+    /// The cluster token and no other. With no such token, as `Api`.
+    Cluster,
 }
 
-pub fn admit_node<B>(cluster_token: &Token, request: &Request<B>) -> Result<(), Problem> {
-    match bearer(request.headers(), request.uri()) {
-        Some(bearer) if cluster_token.matches(&bearer) => Ok(()),
-        bearer => Err(unauthorized(&bearer, "cluster")),
-    }
-}
-
-/// A handler that takes this runs only for callers with the admin token.
-pub struct Admin;
-
-impl FromRequestParts<Arc<App>> for Admin {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Problem> {
-        let settings = &app.config.access;
-        let bearer = bearer(&parts.headers, &parts.uri);
-        if settings.admin_token.is_none() || opens(&settings.admin_token, &bearer) {
-            Ok(Self)
-        } else if opens(&settings.api_token, &bearer) {
-            const ADMIN: &str = "This route needs the admin token";
-            Err(Problem::new(StatusCode::FORBIDDEN, "admin_only", ADMIN))
-        } else {
-            Err(unauthorized(&bearer, "admin"))
+impl Access {
+    pub fn admit<B>(self, config: &Config, request: &Request<B>) -> Result<(), Problem> {
+        let (settings, nodes) = (&config.access, &config.cluster.cluster_token);
+        let bearer = || bearer(request.headers(), request.uri());
+        let opens = |token: &Option<Token>| {
+            token.as_ref().is_some_and(|token| bearer().is_some_and(|it| token.matches(&it)))
+        };
+        let (api, admin) = (&settings.api_token, &settings.admin_token);
+        let forbidden = |code, detail| Err(Problem::new(StatusCode::FORBIDDEN, code, detail));
+        match self {
+            Self::Anyone => Ok(()),
+            Self::Cluster if opens(nodes) => Ok(()),
+            Self::Cluster if nodes.is_some() => Err(unauthorized(&bearer(), "cluster")),
+            _ if self != Self::Keys && cors::is_foreign(settings, request) => {
+                forbidden("foreign_origin", "This origin is not in ESUB_CORS_ORIGINS")
+            }
+            _ if api.is_some() && !opens(api) && !opens(admin) => {
+                Err(unauthorized(&bearer(), "API"))
+            }
+            Self::Admin if admin.is_none() || opens(admin) => Ok(()),
+            Self::Admin if opens(api) => {
+                forbidden("admin_only", "This route needs the admin token")
+            }
+            Self::Admin => Err(unauthorized(&bearer(), "admin")),
+            _ => Ok(()),
         }
     }
 }
@@ -74,10 +67,6 @@ fn bearer<'a>(headers: &'a HeaderMap, uri: &'a Uri) -> Bearer<'a> {
         let is_upgrade = has_header_token(headers, UPGRADE, "websocket");
         is_upgrade.then(|| Query::of(uri).bytes("access_token")).flatten()
     })
-}
-
-fn opens(token: &Option<Token>, bearer: &Bearer<'_>) -> bool {
-    token.as_ref().zip(bearer.as_ref()).is_some_and(|(token, bearer)| token.matches(bearer))
 }
 
 fn unauthorized(bearer: &Bearer<'_>, kind: &str) -> Problem {

@@ -17,6 +17,7 @@ pub struct Timer {
     pub labels: Labels,
     /// Kept only when a tag or a log line will use it.
     pub key: Option<Box<str>>,
+    pub is_counted: bool,
     status: Option<StatusCode>,
 }
 
@@ -32,7 +33,8 @@ impl Timer {
         };
         let event = Event::Request;
         let labels = Labels { event, route, method, success: false, auth: false, confirmed: false };
-        Self { app: Arc::clone(app), started: Instant::now(), labels, key: None, status: None }
+        let (app, started) = (Arc::clone(app), Instant::now());
+        Self { app, started, labels, key: None, is_counted: true, status: None }
     }
 
     pub fn describe(&mut self, key: &str, token: &[u8]) {
@@ -42,8 +44,14 @@ impl Timer {
         }
     }
 
+    /// Records this status, whatever the response says.
+    pub fn refused(mut self, status: StatusCode) -> Self {
+        self.status = Some(status);
+        self
+    }
+
     pub fn stop(mut self, response: Response) -> Response {
-        self.status = Some(response.status());
+        self.status.get_or_insert(response.status());
         response
     }
 
@@ -54,6 +62,9 @@ impl Timer {
 
 impl Drop for Timer {
     fn drop(&mut self) {
+        if !self.is_counted {
+            return;
+        }
         let (key, elapsed) = (self.key.as_deref(), self.started.elapsed());
         let status = self.status.map(|status| status.as_u16());
         let labels = Labels { success: status.is_some_and(|status| status < 400), ..self.labels };

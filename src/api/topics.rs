@@ -1,27 +1,25 @@
 //! Topics and their subscriptions.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Request, State};
 use http::StatusCode;
-use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::jobs::Shared;
-use super::jobs::input::{Input, invalid};
-use super::jobs::json::seconds;
+use super::input::Input;
 use super::jobs::listings::{Paging, cut};
-use super::jobs::single::JobParams;
-use crate::api::access::Admin;
+use super::jobs::params::JobParams;
+use super::jobs::single::new_job;
+use super::jobs::views::seconds;
+use crate::app::App;
 use crate::jobs::topics::{Filter, MAX_FILTER_BYTES, Name, Names, Subscription, Topic, TopicError};
 use crate::store::{QueueChange, QueueName};
 use crate::web::Problem;
 
 fn name_at(input: &Input, index: usize, what: &str) -> Result<Name, Problem> {
-    let text = percent_decode_str(input.segment(index)).decode_utf8().ok();
-    text.and_then(|text| Name::new(&text).ok()).ok_or_else(|| {
+    input.segment(index).and_then(|text| Name::new(&text).ok()).ok_or_else(|| {
         let rule = "1 to 200 bytes of UTF-8 with no comma or control character";
         Problem::bad_request("invalid_name", format!("Invalid {what}: expected {rule}"))
     })
@@ -58,63 +56,45 @@ pub struct TopicPage {
     next: Option<String>,
 }
 
-/// The topics, by name (admin)
+/// The topics, by name
 #[utoipa::path(get, path = "/topics", operation_id = "topics", tag = "topics", params(Paging), responses(
     (status = 200, description = "A page", body = TopicPage),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn list(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<TopicPage>, Problem> {
-    let input = Input::read(&app, request, &["after", "limit"]).await?;
-    let Paging { after, limit } = Paging::of(input.query())?;
+pub async fn list(app: &Arc<App>, input: Input) -> Result<Json<TopicPage>, Problem> {
+    let (after, limit) = Paging::of(input.query())?;
     let mut topics = app.topics.page(after, limit + 1).await?;
     let next = cut(&mut topics, limit, |(name, _)| name);
     let topics = topics.iter().map(|(name, topic)| TopicView::new(name, topic)).collect();
     Ok(Json(TopicPage { topics, next }))
 }
 
-/// Create a topic, unless it exists (admin)
+/// Create a topic, unless it exists
 #[utoipa::path(put, path = "/topics/{t}", operation_id = "create_topic", tag = "topics", params(("t" = String, Path)), responses(
     (status = 200, description = "The topic", body = TopicView),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn create(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<TopicView>, Problem> {
+pub async fn create(app: &Arc<App>, input: Input) -> Result<Json<TopicView>, Problem> {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
     struct NoSettings {}
-    let input = Input::read(&app, request, &[]).await?;
     let (name, NoSettings {}) = (topic_name(&input)?, input.json()?);
     Ok(Json(TopicView::new(&name, &app.topics.create(&name).await?.0)))
 }
 
-/// A topic (admin)
+/// A topic
 #[utoipa::path(get, path = "/topics/{t}", operation_id = "topic", tag = "topics", params(("t" = String, Path)), responses(
     (status = 200, description = "The topic", body = TopicView),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn show(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<TopicView>, Problem> {
-    let name = topic_name(&Input::read(&app, request, &[]).await?)?;
+pub async fn show(app: &Arc<App>, input: Input) -> Result<Json<TopicView>, Problem> {
+    let name = topic_name(&input)?;
     Ok(Json(TopicView::new(&name, &app.topics.get(&name).await?)))
 }
 
-/// Delete a topic with its subscriptions; their queues stay (admin)
+/// Delete a topic with its subscriptions; their queues stay
 #[utoipa::path(delete, path = "/topics/{t}", operation_id = "delete_topic", tag = "topics", params(("t" = String, Path)), responses(
     (status = 204, description = "Deleted"),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn delete(_: Admin, State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    app.topics.delete(&topic_name(&Input::read(&app, request, &[]).await?)?).await?;
+pub async fn delete(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    app.topics.delete(&topic_name(&input)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -137,17 +117,14 @@ struct PublishedJob {
     responses(
         (status = 201, description = "All copies are on disk", body = Published),
         (status = 200, description = "Nothing matched, or each queue already has this `unique` key", body = Published),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
 pub async fn publish(
-    State(app): Shared,
-    request: Request,
+    app: &Arc<App>,
+    input: Input,
 ) -> Result<(StatusCode, Json<Published>), Problem> {
-    let known = ["priority", "delay", "at", "ttl", "label", "unique"];
-    let input = Input::read(&app, request, &known).await?;
     topic_name(&input)?;
-    let copies = app.topics.publish(input.job(&app)?, Names::AnyCase).await?;
+    let copies = app.topics.publish(new_job(app, &input)?, Names::AnyCase).await?;
     let is_new = copies.iter().any(|(_, pushed)| pushed.created);
     let jobs = copies.iter().map(|(queue, pushed)| PublishedJob {
         queue: queue.to_string(),
@@ -184,17 +161,15 @@ pub struct SubscriptionList {
     subscriptions: Vec<SubscriptionView>,
 }
 
-/// A topic's subscriptions, by name (admin)
+/// A topic's subscriptions, by name
 #[utoipa::path(get, path = "/topics/{t}/subscriptions", tag = "topics", params(("t" = String, Path)), responses(
     (status = 200, description = "All of them", body = SubscriptionList),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn subscriptions(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
+    app: &Arc<App>,
+    input: Input,
 ) -> Result<Json<SubscriptionList>, Problem> {
-    let topic = app.topics.get(&topic_name(&Input::read(&app, request, &[]).await?)?).await?;
+    let topic = app.topics.get(&topic_name(&input)?).await?;
     let subscriptions = topic.subscriptions.into_iter().map(SubscriptionView::new).collect();
     Ok(Json(SubscriptionList { subscriptions }))
 }
@@ -214,31 +189,30 @@ enum FilterValues {
     Many(Vec<String>),
 }
 
-/// Add or replace a subscription, creating its topic and its queue (admin)
+/// Add or replace a subscription, creating its topic and its queue
 #[utoipa::path(put, path = "/topics/{t}/subscriptions/{s}", tag = "topics",
     params(("t" = String, Path), ("s" = String, Path)),
     request_body = NewSubscription,
     responses(
         (status = 200, description = "The subscription", body = SubscriptionView),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn subscribe(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<SubscriptionView>, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
+pub async fn subscribe(app: &Arc<App>, input: Input) -> Result<Json<SubscriptionView>, Problem> {
     let (topic, name) = (topic_name(&input)?, subscription_name(&input)?);
     if input.body.len() > MAX_FILTER_BYTES {
-        return Err(invalid("subscription", format!("longer than {MAX_FILTER_BYTES} bytes")));
+        return Err(Problem::invalid(
+            "subscription",
+            format!("longer than {MAX_FILTER_BYTES} bytes"),
+        ));
     }
     let new: NewSubscription = input.json()?;
-    let queue = QueueName::new(&new.queue).map_err(|cause| invalid("queue", cause))?;
+    let queue = QueueName::new(&new.queue).map_err(|cause| Problem::invalid("queue", cause))?;
     let condition = |(name, values)| match values {
         FilterValues::One(value) => Ok((name, vec![value])),
         FilterValues::Many(values) if !values.is_empty() => Ok((name, values)),
-        FilterValues::Many(_) => Err(invalid("filter", "an empty list would match no job")),
+        FilterValues::Many(_) => {
+            Err(Problem::invalid("filter", "an empty list would match no job"))
+        }
     };
     let filter =
         new.filter.map(|filter| filter.into_iter().map(condition).collect()).transpose()?;
@@ -247,32 +221,20 @@ pub async fn subscribe(
     SubscriptionView::find(topic, name)
 }
 
-/// A subscription (admin)
+/// A subscription
 #[utoipa::path(get, path = "/topics/{t}/subscriptions/{s}", tag = "topics", params(("t" = String, Path), ("s" = String, Path)), responses(
     (status = 200, description = "The subscription", body = SubscriptionView),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn subscription(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<SubscriptionView>, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
+pub async fn subscription(app: &Arc<App>, input: Input) -> Result<Json<SubscriptionView>, Problem> {
     let (topic, name) = (topic_name(&input)?, subscription_name(&input)?);
     SubscriptionView::find(app.topics.get(&topic).await?, name)
 }
 
-/// Delete a subscription; its queue stays (admin)
+/// Delete a subscription; its queue stays
 #[utoipa::path(delete, path = "/topics/{t}/subscriptions/{s}", tag = "topics", params(("t" = String, Path), ("s" = String, Path)), responses(
     (status = 204, description = "Deleted"),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn unsubscribe(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<StatusCode, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
+pub async fn unsubscribe(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
     app.topics.unsubscribe(&topic_name(&input)?, &subscription_name(&input)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,6 +1,9 @@
 //! Durations, sizes and switches as people write them in settings and queries.
 
+use std::fmt::Display;
 use std::num::NonZeroUsize;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
 use std::time::Duration;
 
 /// Long enough for any use, short enough that adding it to a clock cannot overflow.
@@ -58,6 +61,25 @@ pub fn size(text: &str) -> Result<usize, String> {
 
 pub fn count(text: &str) -> Result<NonZeroUsize, &'static str> {
     text.trim().parse().map_err(|_| "expected a whole number above zero")
+}
+
+pub fn whole<T>(range: RangeInclusive<T>) -> impl FnOnce(&str) -> Result<T, String>
+where
+    T: FromStr + PartialOrd + Display,
+{
+    move |text| {
+        let number = text.parse().ok().filter(|number| range.contains(number));
+        number.ok_or_else(|| {
+            format!("expected a whole number from {} to {}", range.start(), range.end())
+        })
+    }
+}
+
+/// Unix seconds, as milliseconds. The bound refuses a time that was given in milliseconds, which
+/// would otherwise wait for millennia.
+pub fn time(text: &str) -> Result<i64, &'static str> {
+    let seconds = text.parse::<f64>().ok().filter(|seconds| (0.0..1e11).contains(seconds));
+    seconds.map(|seconds| (seconds * 1e3).round() as i64).ok_or("expected Unix time in seconds")
 }
 
 pub fn switch(text: &str) -> Result<bool, String> {

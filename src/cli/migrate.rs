@@ -5,7 +5,7 @@ use clap::Args;
 use crate::config::queues::DataSetting;
 use crate::config::redis::RedisSettings;
 use crate::redis::Link;
-use crate::store::transfer::{Moved, migrate};
+use crate::store::migrate::{Moved, migrate};
 
 #[derive(Debug, Args)]
 pub struct Migrate {

@@ -10,6 +10,7 @@ use super::site::Request;
 use crate::app::App;
 use crate::base::text;
 use crate::store::{BadQueueName, QueueName};
+use crate::web::Params;
 use crate::web::{Problem, Query, body};
 
 pub struct Asked {

@@ -1,7 +1,6 @@
 //! The rules of the esub protocol: who holds a key, and where a reply goes.
 
 mod listing;
-mod liveness;
 mod pool;
 #[cfg(test)]
 mod pool_tests;
@@ -13,10 +12,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use crate::base::budget::Budget;
+use crate::base::liveness::Fault;
 use crate::base::token::Token;
 use crate::config::ReplySettings;
 use crate::metrics::Sample;
-pub use liveness::{Fault, Liveness};
 pub use pool::{Departure, Parcel, Status};
 use pools::Pools;
 pub use pools::{Feed, Membership, Terms};

@@ -5,6 +5,7 @@ mod call;
 pub mod contract;
 mod error;
 mod job;
+pub mod migrate;
 mod queue;
 pub mod redis;
 mod reply;
@@ -12,7 +13,7 @@ mod request;
 mod signals;
 pub mod sqlite;
 mod time;
-pub mod transfer;
+mod transfer;
 
 use async_trait::async_trait;
 use bytes::Bytes;

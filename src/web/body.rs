@@ -25,7 +25,7 @@ where
 {
     let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     if declared > limits.max_body {
-        return Err(too_large(limits));
+        return Err(too_large(limits.max_body));
     }
     if body.is_end_stream() {
         return Ok(Bytes::new().into());
@@ -67,7 +67,7 @@ where
     while let Some(piece) = next {
         length += piece.len();
         if length > limits.max_body {
-            return Err(too_large(limits));
+            return Err(too_large(limits.max_body));
         }
         charge.grow(piece.len())?;
         if piece.len() < SMALL {
@@ -86,8 +86,8 @@ where
     Ok(Payload::Pieces(pieces.into()))
 }
 
-fn too_large(limits: &Limits) -> Problem {
-    let detail = format!("Body larger than {} bytes (ESUB_MAX_BODY)", limits.max_body);
+pub fn too_large(max: usize) -> Problem {
+    let detail = format!("Body larger than {max} bytes (ESUB_MAX_BODY)");
     Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", detail)
 }
 

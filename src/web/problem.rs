@@ -1,6 +1,7 @@
 //! A refused request: its status, a stable code, and the cause in words.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, RETRY_AFTER, UPGRADE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
@@ -32,6 +33,15 @@ impl Problem {
 
     pub fn bad_request(code: &'static str, detail: impl Into<Cow<'static, str>>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, code, detail)
+    }
+
+    pub fn invalid(name: impl Display, cause: impl Display) -> Self {
+        Self::bad_request("invalid_parameter", format!("Invalid {name}: {cause}"))
+    }
+
+    /// Says which part of the input the problem is in.
+    pub fn within(self, part: impl Display) -> Self {
+        Self { detail: format!("{part}: {}", self.detail).into(), ..self }
     }
 
     pub fn shutting_down() -> Self {

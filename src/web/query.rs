@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use http::Uri;
 use percent_encoding::percent_decode;
 
-use super::Problem;
+use super::{Params, Problem};
 use crate::base::units;
 
 #[derive(Clone, Copy)]
@@ -31,8 +31,7 @@ impl<'a> Query<'a> {
                 return Err(Problem::bad_request("unknown_parameter", detail));
             }
             if self.pairs().take(index).any(|(earlier, _)| earlier == name) {
-                let detail = format!("Invalid {name}: given twice");
-                return Err(Problem::bad_request("invalid_parameter", detail));
+                return Err(Problem::invalid(name, "given twice"));
             }
         }
         Ok(())
@@ -50,21 +49,18 @@ impl<'a> Query<'a> {
         }
     }
 
-    /// The value of `name` as `parse` reads it, or a 400 that names the parameter.
-    pub fn parse<T, E: ToString>(
-        self,
-        name: &str,
-        parse: impl FnOnce(&str) -> Result<T, E>,
-    ) -> Result<Option<T>, Problem> {
-        let Some(bytes) = self.bytes(name) else { return Ok(None) };
-        let text = str::from_utf8(&bytes).map_err(|_| "expected UTF-8".to_owned());
-        let value = text.and_then(|text| parse(text).map_err(|cause| cause.to_string()));
-        value.map(Some).map_err(|cause| {
-            Problem::bad_request("invalid_parameter", format!("Invalid {name}: {cause}"))
-        })
-    }
-
     pub fn switch(self, name: &str) -> Result<Option<bool>, Problem> {
         self.parse(name, units::switch)
+    }
+}
+
+impl Params for Query<'_> {
+    fn scalar(&self, name: &str) -> Result<Option<Cow<'_, str>>, Problem> {
+        let text = |bytes| match bytes {
+            Cow::Borrowed(bytes) => str::from_utf8(bytes).ok().map(Cow::Borrowed),
+            Cow::Owned(bytes) => String::from_utf8(bytes).ok().map(Cow::Owned),
+        };
+        let invalid = || Problem::invalid(name, "expected UTF-8");
+        self.bytes(name).map(|bytes| text(bytes).ok_or_else(invalid)).transpose()
     }
 }

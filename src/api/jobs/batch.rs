@@ -1,92 +1,63 @@
 //! Many jobs in one request, as JSON.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use axum::Json;
-use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
-use http::{StatusCode, Uri};
+use http::StatusCode;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::Shared;
-use super::errors::verdict;
-use super::handover::{self, ReplyBase};
-use super::input::{self, Input, JobFields, MAX_JOBS, invalid};
-use super::json::{self, JobView, Scalar, Settlement, field};
-use super::single::TakeParams;
+use super::params::{self, CONTENT, JobParams, TakeParams, TakerParams};
+use super::single::new_take;
+use super::views::{self, JobView, Settlement};
+use crate::api::errors::settlement;
+use crate::api::handover;
+use crate::api::input::Input;
 use crate::app::App;
-use crate::base::units;
-use crate::store::{Action, Attributes, Content, JobRef, NewJob, QueueName, Settle, Take};
-use crate::web::{Problem, Query};
+use crate::base::units::whole;
+use crate::store::{Action, Content, JobRef, Settle, Take};
+use crate::web::json::{self, Fields, List, MAX_ENTRIES};
+use crate::web::{Params, Problem, Query, parameters};
 
 const DEFAULT_TAKE: usize = 10;
-/// Attributes are measured before they are parsed. This is ample for any that are allowed.
-const MAX_ATTRIBUTES_JSON: usize = 128 * 1024;
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct PushBatch<'a> {
-    #[serde(borrow, deserialize_with = "json::bounded")]
-    jobs: Vec<JobToPush<'a>>,
+/// Converts each of the body's `jobs`, or says which one is wrong.
+fn each<T>(
+    input: &Input,
+    known: &[&[&str]],
+    convert: impl Fn(&Fields<'_>) -> Result<T, Problem>,
+) -> Result<Vec<T>, Problem> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Batch<'a> {
+        #[serde(borrow)]
+        jobs: List<'a>,
+    }
+    let located = |(index, entry): (usize, &Fields<'_>)| {
+        let converted = entry.allow_only(known).and_then(|()| convert(entry));
+        converted.map_err(|problem| problem.within(format_args!("jobs[{index}]")))
+    };
+    input.json::<Batch<'_>>()?.jobs.0.iter().enumerate().map(located).collect()
+}
+
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes the body")]
+struct PushBatch {
+    jobs: Vec<JobToPush>,
 }
 
 /// It needs `body` or `body_base64`. The other fields are those of a single push.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct JobToPush<'a> {
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes the body")]
+struct JobToPush {
     body: Option<String>,
     body_base64: Option<String>,
     content_type: Option<String>,
-    priority: Option<Scalar>,
-    delay: Option<Scalar>,
-    at: Option<Scalar>,
-    ttl: Option<Scalar>,
-    label: Option<String>,
-    unique: Option<String>,
-    #[serde(borrow)]
-    #[schema(value_type = Option<BTreeMap<String, String>>)]
-    attributes: Option<&'a RawValue>,
-}
-
-impl JobToPush<'_> {
-    fn into_job(self, app: &App, queue: &QueueName) -> Result<NewJob, Problem> {
-        if self.body.is_none() && self.body_base64.is_none() {
-            return Err(invalid("job", "give body or body_base64"));
-        }
-        let attributes = match self.attributes.map(RawValue::get) {
-            None => Attributes::new(),
-            Some(raw) if raw.len() > MAX_ATTRIBUTES_JSON => {
-                return Err(invalid("attributes", "too large"));
-            }
-            Some(raw) => serde_json::from_str(raw)
-                .map_err(|_| invalid("attributes", "expected an object of strings"))?,
-        };
-        let fields = JobFields {
-            priority: field("priority", &self.priority, input::whole(0..=u32::MAX))?,
-            delay: field("delay", &self.delay, units::duration)?,
-            at: field("at", &self.at, input::unix_time)?,
-            ttl: field("ttl", &self.ttl, units::positive_duration)?,
-            label: self.label,
-            unique: self.unique,
-            attributes,
-        };
-        let content = json::content(self.body, self.body_base64, self.content_type)?;
-        fields.into_job(app, queue.clone(), content)
-    }
-}
-
-/// Converts each entry, or says which one is wrong.
-fn each<T, U>(
-    entries: Vec<T>,
-    convert: impl Fn(T) -> Result<U, Problem>,
-) -> Result<Vec<U>, Problem> {
-    let located = |(index, entry)| {
-        convert(entry).map_err(|problem: Problem| Problem {
-            detail: format!("jobs[{index}]: {}", problem.detail).into(),
-            ..problem
-        })
-    };
-    entries.into_iter().enumerate().map(located).collect()
+    attributes: Option<BTreeMap<String, String>>,
+    #[serde(flatten)]
+    parameters: JobParams,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -107,43 +78,52 @@ struct PushedEntry {
     request_body = PushBatch,
     responses(
         (status = 201, description = "The jobs are on disk; an entry for each, in order", body = PushedBatch),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn push(State(app): Shared, request: Request) -> Result<Response, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
+pub async fn push(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let queue = input.queue()?;
-    let jobs = each(input.json::<PushBatch<'_>>()?.jobs, |job| job.into_job(&app, &queue))?;
+    let jobs = each(&input, &[CONTENT, JobParams::NAMES, &["attributes"]], |job| {
+        if job.raw("body").or(job.raw("body_base64")).is_none() {
+            return Err(Problem::invalid("job", "give body or body_base64"));
+        }
+        params::job(app.config.limits.max_key, queue.clone(), job)
+    })?;
     let pushed = app.queues.store().push(jobs).await?.into_iter();
     let jobs = pushed.map(|job| PushedEntry { id: job.id.to_string(), created: job.created });
     Ok((StatusCode::CREATED, Json(PushedBatch { jobs: jobs.collect() })).into_response())
 }
 
-/// The query parameters, for clients that would rather send JSON.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct TakeBatch {
-    max: Option<Scalar>,
-    wait: Option<Scalar>,
-    lease: Option<Scalar>,
-    label: Option<Scalar>,
-    worker: Option<Scalar>,
-    ack: Option<Scalar>,
+parameters! {
+    struct BatchParams {
+        /// The most jobs to take; 10 by default
+        max: usize = whole(1..=MAX_ENTRIES),
+    }
 }
 
-impl TakeBatch {
-    const NAMES: [&str; 6] = ["max", "wait", "lease", "label", "worker", "ack"];
+/// The query parameters, for clients that would rather send JSON.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes the body")]
+struct TakeBatch {
+    #[serde(flatten)]
+    batch: BatchParams,
+    #[serde(flatten)]
+    take: TakeParams,
+    #[serde(flatten)]
+    taker: TakerParams,
+}
 
-    fn merged_with(self, uri: &Uri) -> Result<Uri, Problem> {
-        let values = [self.max, self.wait, self.lease, self.label, self.worker, self.ack];
-        let given = Self::NAMES.iter().zip(values).filter_map(|(name, it)| Some((name, it?.0)));
-        let mut added = form_urlencoded::Serializer::new(String::new());
-        let merged =
-            format!("/?{}&{}", uri.query().unwrap_or(""), added.extend_pairs(given).finish());
-        let merged = merged.try_into().map_err(|cause| invalid("parameters", cause))?;
-        Query::of(&merged).allow_only(&Self::NAMES)?;
-        Ok(merged)
+/// The request's query, with the fields of its body added.
+fn merged_query(input: &Input) -> Result<http::Uri, Problem> {
+    let known = [BatchParams::NAMES, TakeParams::NAMES, TakerParams::NAMES];
+    let (fields, mut added) =
+        (input.fields(&known)?, form_urlencoded::Serializer::new(String::new()));
+    for name in fields.names() {
+        added.extend_pairs(fields.scalar(name)?.map(|value| (name, value)));
     }
+    let merged = format!("/?{}&{}", input.head.uri.query().unwrap_or(""), added.finish());
+    let merged = merged.try_into().map_err(|cause| Problem::invalid("parameters", cause))?;
+    Query::of(&merged).allow_only(&known.concat())?;
+    Ok(merged)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -155,42 +135,35 @@ struct TakenBatch<'a> {
 #[utoipa::path(post, path = "/queues/{q}/batch/take", operation_id = "batch_take", tag = "queues",
     params(
         ("q" = String, Path, description = "One queue, or several joined by commas and tried in order"),
-        ("max" = Option<u32>, Query, description = "The most jobs to take; 10 by default"),
+        BatchParams,
         TakeParams,
+        TakerParams,
     ),
     request_body = Option<TakeBatch>,
     responses(
         (status = 200, description = "The jobs that were ready, perhaps none", body = TakenBatch),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn take(State(app): Shared, request: Request) -> Result<Response, Problem> {
-    let (take, deadline, base) = {
-        let input = Input::read(&app, request, &TakeBatch::NAMES).await?;
-        let uri = input.json::<TakeBatch>()?.merged_with(&input.head.uri)?;
-        let query = Query::of(&uri);
-        let take = Take {
-            max_jobs: query.parse("max", input::whole(1..=MAX_JOBS))?.unwrap_or(DEFAULT_TAKE),
-            ..input::take(&app, query, input.queues()?, input::hold(query)?)?
-        };
-        (take, input::deadline(query)?, ReplyBase::of(&app, &input.head.uri, &input.head.headers))
-    };
-    let jobs = handover::fetch(&app, take, deadline).await?;
+pub async fn take(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
+    let merged = merged_query(&input)?;
+    let max_jobs = BatchParams::read(&Query::of(&merged))?.max.unwrap_or(DEFAULT_TAKE);
+    let (take, deadline, base) = new_take(app, &input, Query::of(&merged))?;
+    drop(input);
+    let jobs = handover::fetch(app, Take { max_jobs, ..take }, deadline).await?;
     let batch = TakenBatch { jobs: jobs.iter().map(|job| JobView::taken(job, &base)).collect() };
     let content_type = Some("application/json".to_owned());
-    handover::respond(&app, Content { content_type, body: json::encode(&batch) }, jobs)
+    handover::respond(app, Content { content_type, body: views::encode(&batch) }, jobs)
 }
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes the body")]
 struct AckBatch {
-    #[serde(deserialize_with = "json::bounded")]
     jobs: Vec<JobToAck>,
 }
 
 /// For a call, the body is the reply.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes the body")]
 struct JobToAck {
     lease: String,
     body: Option<String>,
@@ -209,19 +182,17 @@ struct AckedBatch {
     request_body = AckBatch,
     responses(
         (status = 200, description = "An entry for each, in order", body = AckedBatch),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn ack(State(app): Shared, request: Request) -> Result<Response, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
-    let acks = each(input.json::<AckBatch>()?.jobs, |ack| {
-        let job = JobRef::Lease(input::lease(&ack.lease)?);
-        let action = Action::Ack(json::content(ack.body, ack.body_base64, ack.content_type)?);
-        Ok((ack.lease, Settle { job, action }))
+pub async fn ack(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
+    let acks = each(&input, &[&["lease"], CONTENT], |ack| {
+        let lease = ack.text("lease")?.ok_or_else(|| json::refuse("missing field `lease`"))?;
+        let job = JobRef::Lease(params::lease(&lease)?);
+        Ok((lease, Settle { job, action: Action::Ack(params::content(ack)?) }))
     })?;
     let (leases, settles): (Vec<_>, Vec<_>) = acks.into_iter().unzip();
     let settled = app.queues.settle_among(input.queues()?, settles).await?;
-    let receipt = |(lease, settled)| Settlement::new(lease, verdict(settled));
+    let receipt = |(lease, settled)| Settlement::new(lease, settlement(settled));
     let jobs = leases.into_iter().zip(settled).map(receipt).collect();
     Ok(Json(AckedBatch { jobs }).into_response())
 }

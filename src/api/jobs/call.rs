@@ -1,8 +1,8 @@
 //! `POST /call/{q}`: send work to the fleet and wait for the answer.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::header::LOCATION;
@@ -11,16 +11,15 @@ use percent_encoding::{percent_encode, utf8_percent_encode};
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::Shared;
-use super::input::{self, Input, invalid};
-use super::single::JobParams;
-use crate::api::replies::keyed;
+use super::params::{self, JobParams};
+use super::single::new_job;
+use crate::api::input::{self, Input};
 use crate::app::App;
 use crate::base::units;
 use crate::jobs::Call;
 use crate::jobs::headers::{ID, RESERVED};
 use crate::store::{CallKey, CallOutcome, CallState, TokenDigest};
-use crate::web::{Problem, body};
+use crate::web::{Params, Problem, body};
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 
@@ -36,19 +35,16 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
     request_body(description = "Any bytes", content(("application/octet-stream"))),
     responses(
         (status = 200, description = "The reply, with its own content type", content(("*/*")), headers(("Esub-Id"), ("Esub-Call-Id"))),
-        (status = 403, description = "The id is in use with another token", body = Problem, content_type = "application/problem+json"),
-        (status = 502, description = "The job is dead, expired or purged; `detail` is the reason", body = Problem, content_type = "application/problem+json"),
-        (status = 504, description = "`wait` ran out and the job goes on", body = Problem, content_type = "application/problem+json",
+        (status = 403, description = "The id is in use with another token"),
+        (status = 502, description = "The job is dead, expired or purged; `detail` is the reason"),
+        (status = 504, description = "`wait` ran out and the job goes on",
             headers(("Location", description = "Where the reply will be"), ("Esub-Id"), ("Esub-Call-Id"))),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn call(State(app): Shared, request: Request) -> Result<Response, Problem> {
-    let known = ["wait", "id", "token", "priority", "delay", "at", "ttl", "label", "unique"];
-    let input = Input::read(&app, request, &known).await?;
+pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let deadline =
         Instant::now() + input.query().parse("wait", units::duration)?.unwrap_or(DEFAULT_WAIT);
-    let (call, id, location) = describe(&app, &input)?;
+    let (call, id, location) = describe(app, &input)?;
     let (key, token) = (call.key.clone(), call.token);
     let begun = app.queues.begin_call(call).await?;
     drop(input);
@@ -60,7 +56,7 @@ pub async fn call(State(app): Shared, request: Request) -> Result<Response, Prob
     }
     let waiting = app.queues.wait_for_call(&key, token, begun, Some(deadline));
     let response = match app.stop.run_until_cancelled(waiting).await {
-        Some(state) => state.map_err(Problem::from).and_then(|state| respond(&app, state)),
+        Some(state) => state.map_err(Problem::from).and_then(|state| respond(app, state)),
         None => Err(Problem::shutting_down()),
     };
     let may_yet_come = response.as_ref().is_err_and(|it| it.status != StatusCode::BAD_GATEWAY);
@@ -70,21 +66,24 @@ pub async fn call(State(app): Shared, request: Request) -> Result<Response, Prob
 
 /// The call, its id, and where its reply will be.
 fn describe(app: &App, input: &Input) -> Result<(Call, String, String), Problem> {
-    let (query, mut job) = (input.query(), input.job(app)?);
-    let id = match (input::name(app, "id", query.parse("id", input::text)?)?, job.unique.take()) {
-        (Some(_), Some(_)) => return Err(invalid("unique", "on a call it is another name for id")),
+    let (query, mut job) = (input.query(), new_job(app, input)?);
+    let id = match (
+        params::name(app.config.limits.max_key, "id", query.text("id")?)?,
+        job.unique.take(),
+    ) {
+        (Some(_), Some(_)) => {
+            return Err(Problem::invalid("unique", "on a call it is another name for id"));
+        }
         (id, unique) => id.or(unique).unwrap_or_else(|| Uuid::new_v4().simple().to_string()),
     };
     let key = CallKey::new(&job.queue, &id);
     let mut location = format!("/rsub/{}", key.as_str());
     // A token that came in a header is kept out of URLs.
-    let in_query = query.bytes("token");
-    if let Some(token) = &in_query {
+    if let Some(token) = &query.bytes("token") {
         location = format!("{location}?token={}", percent_encode(token, RESERVED));
     }
-    let in_header = || Some(input.head.headers.get("esub-token")?.as_bytes().into());
-    let token = in_query.or_else(in_header).unwrap_or_default();
-    keyed::check(key.as_str(), &token, app.config.limits.max_key)?;
+    let token = input::token(query, &input.head.headers);
+    input::check_key(key.as_str(), &token, app.config.limits.max_key)?;
     Ok((Call { key, id: id.clone(), token: TokenDigest::of(&token), job }, id, location))
 }
 

@@ -1,35 +1,37 @@
 //! Paged lists of queues, jobs and workers.
 
+use std::sync::Arc;
+
 use axum::Json;
-use axum::extract::{Request, State};
 use axum::response::Response;
 use serde::Serialize;
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 
-use super::input::{self, Input, MAX_JOBS};
-use super::json::{self, JobView, seconds};
 use super::manage::QueueView;
-use super::{Shared, handover};
-use crate::api::access::Admin;
+use super::params;
+use super::views::{self, JobView, seconds};
+use crate::api::handover;
+use crate::api::input::Input;
+use crate::app::App;
+use crate::base::units::whole;
 use crate::store::{Content, JobState, Peek, Worker};
-use crate::web::{Problem, Query};
+use crate::web::json::MAX_ENTRIES;
+use crate::web::{Params, Problem, Query, parameters};
 
 const DEFAULT_LIMIT: usize = 100;
 
-#[derive(IntoParams)]
-#[into_params(parameter_in = Query)]
-pub struct Paging {
-    /// The `next` of the page before
-    pub after: Option<String>,
-    /// Entries on a page: 100 by default, at most 1,000
-    #[param(value_type = Option<u32>)]
-    pub limit: usize,
+parameters! {
+    pub struct Paging {
+        /// The `next` of the page before
+        after: String,
+        /// Entries on a page: 100 by default, at most 1,000
+        limit: usize = whole(1..=MAX_ENTRIES),
+    }
 }
 
 impl Paging {
-    pub fn of(query: Query<'_>) -> Result<Self, Problem> {
-        let limit = query.parse("limit", input::whole(1..=MAX_JOBS))?.unwrap_or(DEFAULT_LIMIT);
-        Ok(Self { after: query.parse("after", input::text)?, limit })
+    pub fn of(query: Query<'_>) -> Result<(Option<String>, usize), Problem> {
+        Self::read(&query).map(|page| (page.after, page.limit.unwrap_or(DEFAULT_LIMIT)))
     }
 }
 
@@ -47,18 +49,12 @@ pub struct QueuePage {
     next: Option<String>,
 }
 
-/// The queues, by name (admin)
+/// The queues, by name
 #[utoipa::path(get, path = "/queues", tag = "queues", params(Paging), responses(
     (status = 200, description = "A page", body = QueuePage),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn queues(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<QueuePage>, Problem> {
-    let input = Input::read(&app, request, &["after", "limit"]).await?;
-    let Paging { after, limit } = Paging::of(input.query())?;
+pub async fn queues(app: &Arc<App>, input: Input) -> Result<Json<QueuePage>, Problem> {
+    let (after, limit) = Paging::of(input.query())?;
     let mut queues = app.queues.store().queues(after, limit + 1).await?;
     let next = cut(&mut queues, limit, |queue| &queue.name);
     Ok(Json(QueuePage { queues: queues.into_iter().map(QueueView::from).collect(), next }))
@@ -71,7 +67,7 @@ struct JobPage<'a> {
     next: Option<String>,
 }
 
-/// Look at jobs without taking them (admin)
+/// Look at jobs without taking them
 #[utoipa::path(get, path = "/queues/{q}/jobs", tag = "queues",
     params(
         ("q" = String, Path),
@@ -81,20 +77,18 @@ struct JobPage<'a> {
     ),
     responses(
         (status = 200, description = "A page; ready jobs come in the order of delivery", body = JobPage),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn peek(_: Admin, State(app): Shared, request: Request) -> Result<Response, Problem> {
-    let input = Input::read(&app, request, &["state", "preview", "after", "limit"]).await?;
+pub async fn peek(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let query = input.query();
-    let Paging { after, limit: max_jobs } = Paging::of(query)?;
-    let state = query.parse("state", input::state)?.unwrap_or(JobState::Ready);
-    let body_limit = query.parse("preview", input::whole(0..=usize::MAX))?.unwrap_or(usize::MAX);
+    let (after, max_jobs) = Paging::of(query)?;
+    let state = query.parse("state", params::state)?.unwrap_or(JobState::Ready);
+    let body_limit = query.parse("preview", whole(0..=usize::MAX))?.unwrap_or(usize::MAX);
     let peek = Peek { after, max_jobs, body_limit, ..Peek::new(input.queue()?, state) };
     let found = app.queues.store().peek(peek).await?;
     let page = JobPage { jobs: found.jobs.iter().map(JobView::new).collect(), next: found.next };
     let content_type = Some("application/json".to_owned());
-    handover::respond(&app, Content { content_type, body: json::encode(&page) }, Vec::new())
+    handover::respond(app, Content { content_type, body: views::encode(&page) }, Vec::new())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -123,18 +117,12 @@ impl From<Worker> for WorkerView {
     }
 }
 
-/// The workers that named themselves, by name (admin)
+/// The workers that named themselves, by name
 #[utoipa::path(get, path = "/workers", tag = "queues", params(Paging), responses(
     (status = 200, description = "A page", body = WorkerPage),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn workers(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<WorkerPage>, Problem> {
-    let input = Input::read(&app, request, &["after", "limit"]).await?;
-    let Paging { after, limit } = Paging::of(input.query())?;
+pub async fn workers(app: &Arc<App>, input: Input) -> Result<Json<WorkerPage>, Problem> {
+    let (after, limit) = Paging::of(input.query())?;
     let mut workers = app.queues.store().workers(after, limit + 1).await?;
     let next = cut(&mut workers, limit, |worker| &worker.name);
     Ok(Json(WorkerPage { workers: workers.into_iter().map(WorkerView::from).collect(), next }))

@@ -1,19 +1,20 @@
 //! A queue as a whole: its settings and figures, and the operator's actions.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use axum::Json;
-use axum::extract::{Request, State};
 use http::StatusCode;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Shared;
-use super::input::{self, Input};
-use super::json::{Scalar, field, seconds};
-use crate::api::access::Admin;
+use super::params;
+use super::views::seconds;
+use crate::api::input::Input;
 use crate::app::App;
-use crate::base::units;
+use crate::base::units::{self, whole};
 use crate::store::{Counts, QueueChange, QueueInfo, StoreError, Sweep, Totals, Traffic};
-use crate::web::Problem;
+use crate::web::{Params, Problem, parameters};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Queue)]
@@ -97,96 +98,77 @@ impl From<QueueInfo> for QueueView {
     }
 }
 
-/// A queue's settings and figures (admin)
+/// A queue's settings and figures
 #[utoipa::path(get, path = "/queues/{q}", operation_id = "queue", tag = "queues", params(("q" = String, Path)), responses(
     (status = 200, description = "The queue", body = QueueView),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn show(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<QueueView>, Problem> {
-    let queue = Input::read(&app, request, &[]).await?.queue()?;
+pub async fn show(app: &Arc<App>, input: Input) -> Result<Json<QueueView>, Problem> {
+    let queue = input.queue()?;
     let info = app.queues.store().queue(queue.clone()).await?;
     Ok(Json(info.ok_or(StoreError::NoSuchQueue(queue))?.into()))
 }
 
-/// Settings that are left out keep their values.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct SettingsChange {
-    lease: Option<Scalar>,
-    delay: Option<Scalar>,
-    retention: Option<Scalar>,
-    max_attempts: Option<Scalar>,
-    max_jobs: Option<Scalar>,
+parameters! {
+    /// Settings that are left out keep their values.
+    struct SettingsChange {
+        lease: Duration = units::positive_duration,
+        delay: Duration = units::duration,
+        retention: Duration = units::duration,
+        max_attempts: u32 = whole(0..=u32::MAX),
+        max_jobs: u64 = whole(0..=u64::MAX),
+    }
 }
 
-/// Create a queue or change its settings (admin)
+/// Create a queue or change its settings
 #[utoipa::path(put, path = "/queues/{q}", operation_id = "configure_queue", tag = "queues",
     params(("q" = String, Path)),
     request_body = Option<SettingsChange>,
     responses(
         (status = 200, description = "The queue", body = QueueView),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn configure(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<QueueView>, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
-    let new: SettingsChange = input.json()?;
-    let change = QueueChange {
-        lease: field("lease", &new.lease, units::positive_duration)?,
-        delay: field("delay", &new.delay, units::duration)?,
-        retention: field("retention", &new.retention, units::duration)?,
-        max_attempts: field("max_attempts", &new.max_attempts, input::whole(0..=u32::MAX))?,
-        max_jobs: field("max_jobs", &new.max_jobs, input::whole(0..=u64::MAX))?,
-        ..QueueChange::default()
-    };
+pub async fn configure(app: &Arc<App>, input: Input) -> Result<Json<QueueView>, Problem> {
+    let SettingsChange { lease, delay, retention, max_attempts, max_jobs } =
+        SettingsChange::read(&input.fields(&[SettingsChange::NAMES])?)?;
+    let change =
+        QueueChange { lease, delay, retention, max_attempts, max_jobs, ..Default::default() };
     Ok(Json(app.queues.store().configure(input.queue()?, change).await?.into()))
 }
 
-/// Delete a queue with its jobs, settings, subscriptions and push consumer (admin)
+/// Delete a queue with its jobs, settings, subscriptions and push consumer
 #[utoipa::path(delete, path = "/queues/{q}", operation_id = "delete_queue", tag = "queues", params(("q" = String, Path)), responses(
     (status = 204, description = "Deleted"),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn delete(_: Admin, State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    let queue = Input::read(&app, request, &[]).await?.queue()?;
+pub async fn delete(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    let queue = input.queue()?;
     app.delete_queue(queue).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Stop handing out jobs; pushes and acks go on (admin)
+/// Stop handing out jobs; pushes and acks go on
 #[utoipa::path(post, path = "/queues/{q}/pause", tag = "queues", params(("q" = String, Path)), responses(
     (status = 204, description = "Paused"),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn pause(_: Admin, State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    set_paused(&app, request, true).await
+pub async fn pause(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    set_paused(app, input, true).await
 }
 
-/// Hand out jobs again (admin)
+/// Hand out jobs again
 #[utoipa::path(post, path = "/queues/{q}/resume", tag = "queues", params(("q" = String, Path)), responses(
     (status = 204, description = "Resumed"),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn resume(_: Admin, State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    set_paused(&app, request, false).await
+pub async fn resume(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    set_paused(app, input, false).await
 }
 
-async fn set_paused(app: &App, request: Request, paused: bool) -> Result<StatusCode, Problem> {
-    let queue = Input::read(app, request, &[]).await?.queue()?;
+async fn set_paused(app: &App, input: Input, paused: bool) -> Result<StatusCode, Problem> {
+    let queue = input.queue()?;
     let change = QueueChange { paused: Some(paused), ..QueueChange::default() };
     app.queues.store().configure(queue, change).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Remove a queue's jobs (admin)
+/// Remove a queue's jobs
 #[utoipa::path(post, path = "/queues/{q}/purge", tag = "queues",
     params(
         ("q" = String, Path),
@@ -194,33 +176,26 @@ async fn set_paused(app: &App, request: Request, paused: bool) -> Result<StatusC
     ),
     responses(
         (status = 204, description = "Removed"),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn purge(_: Admin, State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    let input = Input::read(&app, request, &["state"]).await?;
-    match input.query().parse("state", input::state)? {
+pub async fn purge(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    match input.query().parse("state", params::state)? {
         Some(state) => app.queues.sweep(input.queue()?, Sweep::Remove(state)).await?,
         // An empty value is elsewhere the same as none, but here that would remove everything.
         None if input.head.uri.query().is_some_and(|query| query.contains("state")) => {
-            return Err(input::invalid("state", "it is empty"));
+            return Err(Problem::invalid("state", "it is empty"));
         }
         None => app.queues.store().purge(input.queue()?).await?,
     }
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Make dead jobs ready again, with no attempts used (admin)
+/// Make dead jobs ready again, with no attempts used
 #[utoipa::path(post, path = "/queues/{q}/redrive", tag = "queues", params(("q" = String, Path)), responses(
     (status = 204, description = "They are at the back of the line"),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn redrive(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<StatusCode, Problem> {
-    let queue = Input::read(&app, request, &[]).await?.queue()?;
+pub async fn redrive(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    let queue = input.queue()?;
     app.queues.sweep(queue, Sweep::Redrive).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,55 +1,42 @@
 //! One job at a time: push, take, ack, nack and extend.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use axum::Json;
-use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde::Serialize;
-use utoipa::{IntoParams, ToSchema};
+use tokio::time::Instant;
+use utoipa::ToSchema;
 
-use super::Shared;
-use super::errors::verdict;
-use super::handover::{self, ReplyBase};
-use super::input::{self, Input};
+use super::params::{self, JobParams, NackParams, TakeParams, TakerParams};
+use crate::api::errors::settlement;
+use crate::api::handover::{self, ReplyBase};
+use crate::api::input::Input;
 use crate::app::App;
 use crate::base::units;
-use crate::store::{Action, JobRef, Nack, Place, Pushed, Settle};
-use crate::web::Problem;
+use crate::jobs::headers::{self, ATTRIBUTE_PREFIX};
+use crate::store::{Action, JobRef, NewJob, Pushed, Settle, Take};
+use crate::web::{Params, Problem, Query};
 
-/// Only describes the parameters; [`Input::job`] reads them.
-#[derive(IntoParams)]
-#[into_params(parameter_in = Query)]
-#[expect(dead_code)]
-pub struct JobParams {
-    /// Lowest first; 512 by default
-    priority: Option<u32>,
-    /// Keep the job back for this duration
-    delay: Option<String>,
-    /// Keep the job back until this Unix time
-    at: Option<f64>,
-    /// Drop the job this long after the push
-    ttl: Option<String>,
-    /// What takers can filter by
-    label: Option<String>,
-    /// While a job with this key is in the queue, add no other
-    unique: Option<String>,
+/// The job that a push, a call or a publish describes.
+pub fn new_job(app: &App, input: &Input) -> Result<NewJob, Problem> {
+    let job = JobParams::read(&input.query())?;
+    let attributes = params::attributes(&input.head.headers, ATTRIBUTE_PREFIX)?;
+    job.into_job(app.config.limits.max_key, input.queue()?, input.content()?, attributes)
 }
 
-/// Only describes the parameters.
-#[derive(IntoParams)]
-#[into_params(parameter_in = Query)]
-#[expect(dead_code)]
-pub struct TakeParams {
-    /// How long to wait for a job; 0 by default
-    wait: Option<String>,
-    /// How long the job is the taker's; the queue's setting by default
-    lease: Option<String>,
-    /// Take only jobs with this label
-    label: Option<String>,
-    /// The taker's name, for `/workers`
-    worker: Option<String>,
-    /// `auto` removes the job as it is taken
-    ack: Option<String>,
+/// The take that `query` describes, and when its wait runs out.
+pub fn new_take(
+    app: &App,
+    input: &Input,
+    query: Query<'_>,
+) -> Result<(Take, Option<Instant>, ReplyBase), Problem> {
+    let (asked, max_key) = (TakeParams::read(&query)?, app.config.limits.max_key);
+    let take = TakerParams::read(&query)?.into_take(max_key, input.queues()?, asked.hold()?)?;
+    let deadline = asked.wait.filter(|wait| *wait > Duration::ZERO).map(|it| Instant::now() + it);
+    Ok((take, deadline, ReplyBase::of(app, &input.head.uri, &input.head.headers)))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -64,41 +51,32 @@ pub struct PushedJob {
     responses(
         (status = 201, description = "The job is on disk", body = PushedJob),
         (status = 200, description = "The job that already has this `unique` key", body = PushedJob),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn push(State(app): Shared, request: Request) -> Result<Response, Problem> {
-    let known = ["priority", "delay", "at", "ttl", "label", "unique"];
-    let input = Input::read(&app, request, &known).await?;
-    let Pushed { id, created } = app.queues.push(input.job(&app)?).await?;
+pub async fn push(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
+    let Pushed { id, created } = app.queues.push(new_job(app, &input)?).await?;
     let status = if created { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, Json(PushedJob { id: id.to_string() })).into_response())
 }
 
 /// Take the next job
 #[utoipa::path(post, path = "/queues/{q}/take", tag = "queues",
-    params(("q" = String, Path, description = "One queue, or several joined by commas and tried in order"), TakeParams),
+    params(("q" = String, Path, description = "One queue, or several joined by commas and tried in order"), TakeParams, TakerParams),
     responses(
         (status = 200, description = "The job's body, with a header `Esub-Attr-NAME` for each attribute", content(("*/*")), headers(
             ("Esub-Id"), ("Esub-Queue"), ("Esub-Lease"), ("Esub-Attempts"), ("Esub-Label"), ("Esub-Reply-To"),
         )),
         (status = 204, description = "No job was ready"),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn take(State(app): Shared, request: Request) -> Result<Response, Problem> {
-    let (take, deadline, base) = {
-        let input =
-            Input::read(&app, request, &["wait", "lease", "label", "worker", "ack"]).await?;
-        let query = input.query();
-        let take = input::take(&app, query, input.queues()?, input::hold(query)?)?;
-        (take, input::deadline(query)?, ReplyBase::of(&app, &input.head.uri, &input.head.headers))
-    };
-    let jobs = handover::fetch(&app, take, deadline).await?;
+pub async fn take(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
+    let (take, deadline, base) = new_take(app, &input, input.query())?;
+    drop(input);
+    let jobs = handover::fetch(app, take, deadline).await?;
     let Some(job) = jobs.first() else { return Ok(StatusCode::NO_CONTENT.into_response()) };
     let mut headers = http::HeaderMap::with_capacity(12);
-    crate::jobs::headers::describe(&mut headers, job, base.url(job));
-    let mut response = handover::respond(&app, job.content.clone(), jobs)?;
+    headers::describe(&mut headers, job, base.url(job));
+    let mut response = handover::respond(app, job.content.clone(), jobs)?;
     headers.extend(std::mem::take(response.headers_mut()));
     *response.headers_mut() = headers;
     Ok(response)
@@ -110,13 +88,11 @@ pub async fn take(State(app): Shared, request: Request) -> Result<Response, Prob
     request_body(description = "For a call, the reply", content(("application/octet-stream"))),
     responses(
         (status = 204, description = "The job is gone, and the reply is on disk"),
-        (status = 409, description = "Not the job's current lease", body = Problem, content_type = "application/problem+json"),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
+        (status = 409, description = "Not the job's current lease"),
     ),
 )]
-pub async fn ack(State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
-    settle(&app, &input, Action::Ack(input.content()?)).await
+pub async fn ack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    settle(app, &input, Action::Ack(input.content()?)).await
 }
 
 /// Give a job back as failed
@@ -124,24 +100,17 @@ pub async fn ack(State(app): Shared, request: Request) -> Result<StatusCode, Pro
     params(
         ("q" = String, Path),
         ("lease" = String, Path),
-        ("delay" = Option<String>, Query, description = "Keep the job back for this duration"),
-        ("to" = Option<String>, Query, description = "`back` (the default) or `front`"),
+        NackParams,
     ),
     request_body(description = "The reason", content(("text/plain"))),
     responses(
         (status = 204, description = "The job is queued again, or dead"),
-        (status = 409, description = "Not the job's current lease", body = Problem, content_type = "application/problem+json"),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
+        (status = 409, description = "Not the job's current lease"),
     ),
 )]
-pub async fn nack(State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    let input = Input::read(&app, request, &["delay", "to"]).await?;
-    let nack = Nack {
-        delay: input.query().parse("delay", units::duration)?.unwrap_or_default(),
-        reason: input::reason(&input.body),
-        ..Nack::to(input.query().parse("to", input::place)?.unwrap_or(Place::Back))
-    };
-    settle(&app, &input, Action::Nack(nack)).await
+pub async fn nack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    let nack = NackParams::read(&input.query())?.into_nack(&input.body);
+    settle(app, &input, Action::Nack(nack)).await
 }
 
 /// Keep a job for longer
@@ -153,19 +122,20 @@ pub async fn nack(State(app): Shared, request: Request) -> Result<StatusCode, Pr
     ),
     responses(
         (status = 204, description = "The lease has its new end"),
-        (status = 409, description = "Not the job's current lease", body = Problem, content_type = "application/problem+json"),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
+        (status = 409, description = "Not the job's current lease"),
     ),
 )]
-pub async fn extend(State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    let input = Input::read(&app, request, &["lease"]).await?;
+pub async fn extend(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
     let span = input.query().parse("lease", units::positive_duration)?;
-    settle(&app, &input, Action::Extend(span)).await
+    settle(app, &input, Action::Extend(span)).await
 }
 
 async fn settle(app: &App, input: &Input, action: Action) -> Result<StatusCode, Problem> {
-    let settle = Settle { job: JobRef::Lease(input.lease()?), action };
+    let settle = Settle {
+        job: JobRef::Lease(params::lease(&input.segment(4).unwrap_or_default())?),
+        action,
+    };
     let settled = app.queues.settle_among(input.queues()?, vec![settle]).await?;
-    settled.into_iter().try_for_each(verdict)?;
+    settled.into_iter().try_for_each(settlement)?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,33 +1,33 @@
 //! A queue's push consumer.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use axum::Json;
-use axum::extract::{Request, State};
 use http::StatusCode;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Shared;
-use super::input::{self, Input};
-use super::json::{Scalar, field};
-use crate::api::access::Admin;
-use crate::base::units::positive_duration;
+use crate::api::input::Input;
+use crate::app::App;
+use crate::base::units::{positive_duration, whole};
 use crate::jobs::webhooks::{MAX_CONCURRENCY, Webhook};
-use crate::web::Problem;
+use crate::web::{Problem, json, parameters};
 
-/// Settings that are left out get their defaults.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct NewPushConsumer {
-    /// An http or https URL whose host is in `ESUB_PUSH_ALLOW`.
-    url: String,
-    /// Requests in flight at once from each node: 4 by default, at most 256.
-    concurrency: Option<Scalar>,
-    /// For each request and its response; 30 s by default.
-    timeout: Option<Scalar>,
-    /// The wait after a job's first failure, doubled after each further one; 1 s by default.
-    backoff: Option<Scalar>,
-    /// The longest wait; 5 min by default.
-    max_backoff: Option<Scalar>,
+parameters! {
+    /// It needs `url`. Settings that are left out get their defaults.
+    struct NewPushConsumer {
+        /// An http or https URL whose host is in `ESUB_PUSH_ALLOW`.
+        url: String,
+        /// Requests in flight at once from each node: 4 by default, at most 256.
+        concurrency: usize = whole(1..=MAX_CONCURRENCY),
+        /// For each request and its response; 30 s by default.
+        timeout: Duration = positive_duration,
+        /// The wait after a job's first failure, doubled after each further one; 1 s by default.
+        backoff: Duration = positive_duration,
+        /// The longest wait; 5 min by default.
+        max_backoff: Duration = positive_duration,
+    }
 }
 
 /// Durations are in seconds.
@@ -56,58 +56,44 @@ fn none() -> Problem {
     Problem::new(StatusCode::NOT_FOUND, "no_push_consumer", "This queue has no push consumer")
 }
 
-/// Have the server POST each job to a URL (admin)
+/// Have the server POST each job to a URL
 #[utoipa::path(put, path = "/queues/{q}/push", operation_id = "set_push_consumer", tag = "queues",
     params(("q" = String, Path)),
     request_body = NewPushConsumer,
     responses(
         (status = 200, description = "The consumer", body = PushConsumer),
-        (status = 403, description = "The host is not allowed", body = Problem, content_type = "application/problem+json"),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
+        (status = 403, description = "The host is not allowed"),
     ),
 )]
-pub async fn set(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<PushConsumer>, Problem> {
-    let input = Input::read(&app, request, &[]).await?;
-    let new: NewPushConsumer = input.json()?;
-    let usual = Webhook::new(new.url);
-    let concurrency = field("concurrency", &new.concurrency, input::whole(1..=MAX_CONCURRENCY))?;
-    let backoff = field("backoff", &new.backoff, positive_duration)?.unwrap_or(usual.backoff);
-    let max_backoff = field("max_backoff", &new.max_backoff, positive_duration)?;
+pub async fn set(app: &Arc<App>, input: Input) -> Result<Json<PushConsumer>, Problem> {
+    let new = NewPushConsumer::read(&input.fields(&[NewPushConsumer::NAMES])?)?;
+    let usual = Webhook::new(new.url.ok_or_else(|| json::refuse("missing field `url`"))?);
+    let backoff = new.backoff.unwrap_or(usual.backoff);
     let consumer = Webhook {
-        concurrency: concurrency.unwrap_or(usual.concurrency),
-        timeout: field("timeout", &new.timeout, positive_duration)?.unwrap_or(usual.timeout),
+        concurrency: new.concurrency.unwrap_or(usual.concurrency),
+        timeout: new.timeout.unwrap_or(usual.timeout),
         backoff,
-        max_backoff: max_backoff.unwrap_or(usual.max_backoff.max(backoff)),
+        max_backoff: new.max_backoff.unwrap_or(usual.max_backoff.max(backoff)),
         ..usual
     };
     app.webhooks.set(&input.queue()?, &consumer).await?;
     Ok(Json(consumer.into()))
 }
 
-/// A queue's push consumer (admin)
+/// A queue's push consumer
 #[utoipa::path(get, path = "/queues/{q}/push", operation_id = "push_consumer", tag = "queues", params(("q" = String, Path)), responses(
     (status = 200, description = "The consumer", body = PushConsumer),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn show(
-    _: Admin,
-    State(app): Shared,
-    request: Request,
-) -> Result<Json<PushConsumer>, Problem> {
-    let queue = Input::read(&app, request, &[]).await?.queue()?;
+pub async fn show(app: &Arc<App>, input: Input) -> Result<Json<PushConsumer>, Problem> {
+    let queue = input.queue()?;
     Ok(Json(app.webhooks.get(&queue).await?.ok_or_else(none)?.into()))
 }
 
-/// Stop pushing a queue's jobs (admin)
+/// Stop pushing a queue's jobs
 #[utoipa::path(delete, path = "/queues/{q}/push", operation_id = "delete_push_consumer", tag = "queues", params(("q" = String, Path)), responses(
     (status = 204, description = "No further job is pushed; requests in flight go on"),
-    (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn delete(_: Admin, State(app): Shared, request: Request) -> Result<StatusCode, Problem> {
-    let queue = Input::read(&app, request, &[]).await?.queue()?;
+pub async fn delete(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
+    let queue = input.queue()?;
     app.webhooks.remove(&queue).await?.then_some(StatusCode::NO_CONTENT).ok_or_else(none)
 }

@@ -1,20 +1,18 @@
-//! What the routes that take a key have in common: reading it, HEAD, and the words of each answer.
+//! What the routes that take a key have in common: reading it, and HEAD.
 
 use std::borrow::Cow;
 
 use axum::response::{IntoResponse, Response};
-use http::header::{HeaderName, LOCATION};
-use http::{Request, StatusCode};
+use http::Request;
+use http::header::LOCATION;
 use percent_encoding::percent_decode_str;
 
+use crate::api::errors::verdict;
+use crate::api::input;
 use crate::api::timer::Timer;
-use crate::base::budget::Exhausted;
-use crate::dispatch::stored::NotStored;
-use crate::replies::{Dismissal, Holder, Outcome, Refusal};
+use crate::replies::{Holder, Outcome};
 use crate::web::server::{RequestBody, ResponseFuture};
 use crate::web::{Problem, Query};
-
-static TOKEN_HEADER: HeaderName = HeaderName::from_static("esub-token");
 
 pub struct Keyed<'a> {
     pub key: Cow<'a, str>,
@@ -30,25 +28,34 @@ impl<'a> Keyed<'a> {
             .decode_utf8()
             .map_err(|_| Problem::bad_request("invalid_key", "Key is not UTF-8"))?;
         let query = Query::of(request.uri());
-        let in_header = || Some(request.headers().get(&TOKEN_HEADER)?.as_bytes().into());
-        let token = query.bytes("token").or_else(in_header).unwrap_or_default();
-        check(&key, &token, timer.app.config.limits.max_key)?;
+        let token = input::token(query, request.headers());
+        input::check_key(&key, &token, timer.app.config.limits.max_key)?;
         timer.describe(&key, &token);
         Ok(Self { key, token, query })
     }
 }
 
-pub fn check(key: &str, token: &[u8], max: usize) -> Result<(), Problem> {
-    let too_long = |code, what| {
-        Err(Problem::bad_request(code, format!("{what} longer than {max} bytes (ESUB_MAX_KEY)")))
+macro_rules! locate {
+    ($name:ident, $holder:ident, $path:literal, $summary:literal $(, $more:tt)?) => {
+        #[doc = $summary]
+        ///
+        /// It registers, displaces and consumes nothing.
+        #[utoipa::path(head, path = $path, tag = "replies",
+            params(("key" = String, Path), ("token" = Option<String>, Query) $(, $more)?),
+            responses(
+                (status = 200, description = "The key is there", headers(("Location", description = "This route on the node that has it"))),
+                (status = 404, description = "It is not"),
+            ),
+        )]
+        pub fn $name(request: Request<RequestBody>, timer: Timer) -> ResponseFuture {
+            locate(request, Holder::$holder, timer)
+        }
     };
-    match (key.len(), token.len()) {
-        (0, _) => Err(Problem::new(StatusCode::NOT_FOUND, "invalid_key", "Missing key")),
-        (length, _) if length > max => too_long("invalid_key", "Key"),
-        (_, length) if length > max => too_long("invalid_token", "Token"),
-        _ => Ok(()),
-    }
 }
+
+locate!(locate_sub, Sub, "/sub/{key}", "Find the sub on a key");
+locate!(locate_psub, Psub, "/psub/{key}", "Find the psubs on a key");
+locate!(locate_rep, Either, "/rep/{key}", "Find who would get a reply", ("psub" = Option<bool>, Query, description = "Look for a psub only"));
 
 /// HEAD: where the key is held. It registers, displaces and consumes nothing.
 pub fn locate(request: Request<RequestBody>, holder: Holder, mut timer: Timer) -> ResponseFuture {
@@ -77,58 +84,4 @@ async fn find(
 
 pub fn found_at<B>(node_url: &str, request: &Request<B>) -> Response {
     [(LOCATION, format!("{node_url}{}", request.uri().path()))].into_response()
-}
-
-/// The error that a replier is told, over HTTP and on a prep alike.
-pub fn verdict(outcome: Outcome) -> Result<(), Problem> {
-    let (status, code, detail) = match outcome {
-        Outcome::Delivered | Outcome::Confirmed => return Ok(()),
-        Outcome::UnknownKey => (StatusCode::NOT_FOUND, "unknown_key", "Unknown key"),
-        Outcome::NoListeners | Outcome::Stranded => {
-            (StatusCode::NOT_FOUND, "no_listeners", "No listeners remain")
-        }
-        Outcome::InvalidToken => (StatusCode::FORBIDDEN, "invalid_token", "Invalid token"),
-        Outcome::Unreachable => {
-            return Err(crate::api::cluster::down(
-                "Cannot reach Redis or the node that holds the key",
-            ));
-        }
-        Outcome::Busy => return Err(Exhausted.into()),
-        Outcome::ShuttingDown => return Err(Problem::shutting_down()),
-    };
-    Err(Problem::new(status, code, detail))
-}
-
-impl From<NotStored> for Problem {
-    fn from(cause: NotStored) -> Self {
-        const FULL: &str = "No room for the reply (ESUB_REPLAY_MAX_BYTES)";
-        match cause {
-            NotStored::Full => Self::new(StatusCode::INSUFFICIENT_STORAGE, "replies_full", FULL),
-            NotStored::Busy => Exhausted.into(),
-            NotStored::Failed(error) => (*error).into(),
-        }
-    }
-}
-
-impl From<Dismissal> for Problem {
-    fn from(dismissal: Dismissal) -> Self {
-        match dismissal {
-            Dismissal::Replaced => {
-                Self::new(StatusCode::CONFLICT, "replaced", "Replaced by a newer sub")
-            }
-            Dismissal::Refused => Refusal::TokenMismatch.into(),
-            Dismissal::ShuttingDown => Self::shutting_down(),
-        }
-    }
-}
-
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
-        let (code, detail) = match refusal {
-            Refusal::TokenMismatch => ("token_mismatch", "Sub already exists, token mismatch"),
-            Refusal::SharingMismatch => ("shared_mismatch", "Sub already exists, shared mismatch"),
-            Refusal::ShuttingDown => return Self::shutting_down(),
-        };
-        Self::new(StatusCode::FORBIDDEN, code, detail)
-    }
 }

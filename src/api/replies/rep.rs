@@ -5,8 +5,9 @@ use std::time::Instant;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderValue, Request, StatusCode};
 
-use super::keyed::{Keyed, verdict};
+use super::keyed::Keyed;
 use super::rsub::SEQ;
+use crate::api::errors::verdict;
 use crate::api::timer::Timer;
 use crate::dispatch::Report;
 use crate::replies::{Address, Outcome, Reply};
@@ -27,7 +28,6 @@ use crate::web::{Problem, body};
         (status = 202, description = "Stored, but not delivered", body = String, headers(("Esub-Stored"), ("Esub-Seq"))),
         (status = 403, description = "`Invalid token`", body = String),
         (status = 404, description = "`Unknown key` or `No listeners remain`", body = String),
-        (status = "default", description = "The cause", body = String),
     ),
 )]
 pub fn reply(mut request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture {

@@ -13,7 +13,7 @@ use crate::jobs::is_answer_key;
 use crate::replies::Holder;
 use crate::store::TokenDigest;
 use crate::web::server::{RequestBody, ResponseFuture};
-use crate::web::{Problem, Query, body};
+use crate::web::{Params, Problem, Query, body};
 
 pub const SEQ: HeaderName = HeaderName::from_static("esub-seq");
 
@@ -29,7 +29,6 @@ pub const SEQ: HeaderName = HeaderName::from_static("esub-seq");
         (status = 200, description = "The reply, which stays stored", content(("*/*")), headers(("Esub-Seq"))),
         (status = 204, description = "`wait` ran out"),
         (status = 404, description = "`Unknown key`: nothing is stored", body = String),
-        (status = "default", description = "The cause", body = String),
     ),
 )]
 pub fn read(request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture {
@@ -77,7 +76,6 @@ async fn find(request: Request<RequestBody>, timer: &mut Timer) -> Result<Respon
     params(("key" = String, Path), ("token" = Option<String>, Query, description = "Or the header `Esub-Token`")),
     responses(
         (status = 204, description = "None is left"),
-        (status = "default", description = "The cause", body = String),
     ),
 )]
 pub fn delete(request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture {
@@ -92,7 +90,14 @@ pub fn delete(request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture
     })
 }
 
-/// HEAD: a stored reply can be read here. With none, the key may be held by a reader that waits.
+/// Find a stored reply, or a reader that waits for one
+#[utoipa::path(head, path = "/rsub/{key}", operation_id = "locate_rsub", tag = "replies",
+    params(("key" = String, Path), ("token" = Option<String>, Query)),
+    responses(
+        (status = 200, description = "The key is there", headers(("Location", description = "This route on the node that has it"))),
+        (status = 404, description = "It is not"),
+    ),
+)]
 pub fn locate(request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture {
     Box::pin(async move {
         let stored = async {

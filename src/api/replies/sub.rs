@@ -13,7 +13,7 @@ use crate::base::units;
 use crate::metrics::{Event, Labels, Tally};
 use crate::replies::{Dismissal, Reply, Sub};
 use crate::web::server::{RequestBody, ResponseFuture};
-use crate::web::{Problem, body};
+use crate::web::{Params, Problem, body};
 
 /// Wait for the next reply on a key
 #[utoipa::path(get, path = "/sub/{key}", operation_id = "sub", tag = "replies",
@@ -27,7 +27,6 @@ use crate::web::{Problem, body};
         (status = 204, description = "`wait` ran out"),
         (status = 403, description = "The key is held with another token", body = String),
         (status = 409, description = "A newer sub took the key over", body = String),
-        (status = "default", description = "The cause", body = String),
     ),
 )]
 pub fn wait(request: Request<RequestBody>, timer: Timer) -> ResponseFuture {

@@ -18,6 +18,7 @@ use crate::store::{
     Action, Attributes, Content, Hold, Job, JobId, JobRef, Nack, NewJob, Place, QueueName, Settled,
     Take,
 };
+use crate::web::Params;
 use crate::web::Problem;
 
 const DEFAULT_LIMIT: usize = 10;
@@ -127,9 +128,6 @@ async fn settle(app: &App, queue: &str, id: &str, action: Action) -> Answer {
     match app.queues.settle(queue, JobRef::Id(id), action).await? {
         Settled::Done => no_content(),
         Settled::NotHeld | Settled::Cancelled => Err(not_found(UNKNOWN)),
-        Settled::NoRoomForReply => {
-            let full = http::StatusCode::INSUFFICIENT_STORAGE;
-            Err(Problem::new(full, "replies_full", "No room for the reply (ESUB_REPLAY_MAX_BYTES)"))
-        }
+        Settled::NoRoomForReply => Err(crate::api::errors::replies_full("")),
     }
 }

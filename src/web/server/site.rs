@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
 use axum::response::Response;
@@ -12,7 +13,6 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
 use super::Transport;
-use super::http1::BodyEnd;
 
 /// Dropped when the client leaves before it resolves. A long poll costs what this future holds.
 pub type ResponseFuture = BoxFuture<'static, Response>;
@@ -45,6 +45,18 @@ pub fn has_header_token(headers: &HeaderMap, name: HeaderName, token: &str) -> b
 pub struct RequestBody {
     pub(super) incoming: Incoming,
     pub(super) body_end: Option<BodyEnd>,
+}
+
+/// Where to note that the body of a connection's request of this number has been read.
+pub(super) struct BodyEnd {
+    pub received: Arc<AtomicU64>,
+    pub request: u64,
+}
+
+impl BodyEnd {
+    pub fn reach(self) {
+        self.received.store(self.request, Relaxed);
+    }
 }
 
 impl Body for RequestBody {

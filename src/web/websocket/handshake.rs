@@ -4,10 +4,13 @@ use axum::response::Response;
 use http::header::{
     CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE,
 };
-use http::{HeaderValue, Request, StatusCode, Version};
+use http::{HeaderMap, HeaderValue, StatusCode, Version};
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
+use tokio_util::sync::CancellationToken;
 
-use super::{Socket, SocketLimits};
+use super::session::{self, Conversation};
+use super::socket::{Socket, SocketLimits};
+use crate::base::liveness::Patience;
 use crate::web::Problem;
 use crate::web::server::{Upgrade, has_header_token};
 
@@ -17,10 +20,9 @@ pub struct Handshake {
 }
 
 impl Handshake {
-    pub fn of<B>(request: &Request<B>) -> Result<Self, Problem> {
-        let headers = request.headers();
+    pub fn of(version: Version, headers: &HeaderMap) -> Result<Self, Problem> {
         let refuse = |detail| Problem::new(StatusCode::UPGRADE_REQUIRED, "not_a_websocket", detail);
-        if request.version() != Version::HTTP_11 {
+        if version != Version::HTTP_11 {
             return Err(refuse("Expected a websocket upgrade, which needs HTTP/1.1"));
         }
         if !has_header_token(headers, UPGRADE, "websocket")
@@ -39,15 +41,15 @@ impl Handshake {
         Ok(Self { accept: accept.ok_or_else(missing)? })
     }
 
-    /// The 101 response. `session` runs once it is written, and is dropped if it cannot be.
-    pub fn accept<F>(
+    /// The 101 response. The conversation begins once that is written, and is dropped if it cannot
+    /// be. It is closed at `stop`, if it does not learn of shutdown in a way of its own.
+    pub fn accept(
         self,
         limits: SocketLimits,
-        session: impl FnOnce(Box<Socket>) -> F + Send + 'static,
-    ) -> Response
-    where
-        F: Future<Output = ()> + Send + 'static,
-    {
+        patience: Patience,
+        stop: Option<CancellationToken>,
+        conversation: impl Conversation,
+    ) -> Response {
         let mut response = Response::default();
         *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
         let headers = response.headers_mut();
@@ -55,7 +57,7 @@ impl Handshake {
         headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
         headers.insert(SEC_WEBSOCKET_ACCEPT, self.accept);
         response.extensions_mut().insert(Upgrade::new(move |transport| {
-            Box::pin(session(Box::new(Socket::new(transport, limits))))
+            Box::pin(session::run(Socket::new(transport, limits), patience, stop, conversation))
         }));
         response
     }

@@ -3,39 +3,40 @@
 mod message;
 
 use std::future::poll_fn;
-use std::io;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use axum::extract::{Request, State};
 use axum::response::Response;
 use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::StreamExt;
-use futures_util::future::{BoxFuture, OptionFuture};
+use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesOrdered;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
+use tokio::time::sleep;
 use tracing::debug;
 
 use self::message::ToWorker;
-use super::Shared;
-use super::errors::verdict;
-use super::handover::ReplyBase;
-use super::input::{self, MAX_JOBS};
-use super::json::{JobView, Settlement};
+use super::params::TakerParams;
+use super::views::{JobView, Settlement};
+use crate::api::errors::settlement;
+use crate::api::handover::ReplyBase;
+use crate::api::input::Input;
 use crate::app::App;
 use crate::base::budget::SMALL;
+use crate::base::liveness::Patience;
+use crate::base::units::whole;
 use crate::jobs::Delivery;
 use crate::store::{Hold, Job, Lease, Settled, StoreError, Take};
-use crate::web::websocket::{CloseCode, Handshake, PING_INTERVAL, Received, Socket, SocketLimits};
-use crate::web::{Problem, Query};
+use crate::web::json::MAX_ENTRIES;
+use crate::web::websocket::{CloseCode, Conversation, End, Handshake, Link, Said, SocketLimits};
+use crate::web::{Params, Problem};
 
 const READ_BUFFER: usize = 4096;
 /// Bytes of jobs taken for one write.
 const BATCH_BYTES: usize = 1 << 20;
 /// With this many messages whose answers are not written yet, the worker is not read from.
-const MAX_UNANSWERED: usize = 2 * MAX_JOBS;
+const MAX_UNANSWERED: usize = 2 * MAX_ENTRIES;
 /// The pause after a take that the store could not serve.
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -44,84 +45,28 @@ const RETRY: Duration = Duration::from_secs(1);
     params(
         ("q" = String, Path, description = "One queue, or several joined by commas and tried in order"),
         ("prefetch" = Option<u32>, Query, description = "The most unsettled jobs: 1 by default, at most 1,000"),
-        ("label" = Option<String>, Query, description = "Take only jobs with this label"),
-        ("worker" = Option<String>, Query, description = "The worker's name, for `/workers`"),
+        TakerParams,
     ),
     responses(
         (status = 101, description = "JSON messages: `job` and `settled` from the server, `ack` and `nack` from the worker"),
-        (status = "default", description = "The cause", body = Problem, content_type = "application/problem+json"),
     ),
 )]
-pub async fn consume(State(app): Shared, request: Request) -> Result<Response, Problem> {
-    if request.method() != http::Method::GET {
-        return Err(Problem::method_not_allowed());
-    }
-    let query = Query::of(request.uri());
-    query.allow_only(&["prefetch", "label", "worker", "access_token"])?;
-    let prefetch = query.parse("prefetch", input::whole(1..=MAX_JOBS))?.unwrap_or(1);
-    let take = input::take(&app, query, input::queues(request.uri().path())?, Hold::Connection)?;
-    let base = ReplyBase::of(&app, request.uri(), request.headers());
+pub async fn consume(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
+    let prefetch = input.query().parse("prefetch", whole(1..=MAX_ENTRIES))?.unwrap_or(1);
+    let taker = TakerParams::read(&input.query())?;
+    let take = taker.into_take(app.config.limits.max_key, input.queues()?, Hold::Connection)?;
+    let base = Arc::new(ReplyBase::of(app, &input.head.uri, &input.head.headers));
     let limits = SocketLimits {
         read_buffer: READ_BUFFER,
         max_message: app.config.limits.max_body.max(READ_BUFFER),
         budget: Arc::clone(&app.budget),
     };
-    Ok(Handshake::of(&request)?.accept(limits, move |socket| {
-        let link = Link { socket, heard: Instant::now(), blocked: false };
-        let (held, settling) = Default::default();
-        let work = Work { app, take, prefetch, held, settling, unanswered: 0 };
-        Box::pin(run(link, work, Arc::new(base)))
-    }))
-}
-
-/// The socket, and what is known of the worker at its other end.
-struct Link {
-    socket: Box<Socket>,
-    heard: Instant,
-    /// The socket did not take all of the last write.
-    blocked: bool,
-}
-
-enum Event {
-    Received(Received),
-    /// All that was queued has been written.
-    Written,
-}
-
-impl Link {
-    fn poll(&mut self, cx: &mut Context<'_>, may_read: bool) -> Poll<Event> {
-        // Reading comes first, so that no job is written to a worker that has closed.
-        if may_read && let Poll::Ready(received) = self.socket.poll_receive(cx) {
-            self.heard = Instant::now();
-            return Poll::Ready(Event::Received(received));
-        }
-        self.poll_write(cx).map(|result| match result {
-            Ok(()) => Event::Written,
-            Err(_) => Event::Received(Received::Lost),
-        })
-    }
-
-    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.is_drained() {
-            return Poll::Pending;
-        }
-        let written = self.socket.written();
-        let flushed = self.socket.poll_flush(cx);
-        if self.blocked && self.socket.written() > written {
-            // A worker in the middle of a large job cannot see our ping yet.
-            self.heard = Instant::now();
-        }
-        self.blocked = flushed.is_pending();
-        flushed
-    }
-
-    fn is_drained(&self) -> bool {
-        !self.blocked && self.socket.backlog() == 0
-    }
-
-    fn send(&mut self, message: &ToWorker<'_>) {
-        self.socket.queue_text(&[message.encode()]);
-    }
+    let patience =
+        Patience { silence: Some(app.config.replies.ping_frequency), ..Default::default() };
+    let (held, settling, taking, unwritten) = Default::default();
+    let (app, stop) = (Arc::clone(app), Some(app.stop.clone()));
+    let work = Work { app, base, take, prefetch, held, taking, unwritten, settling, unanswered: 0 };
+    Ok(Handshake::of(input.head.version, &input.head.headers)?.accept(limits, patience, stop, work))
 }
 
 /// A receipt to send, and the job if the worker still holds it.
@@ -133,19 +78,22 @@ type Taking = BoxFuture<'static, Result<Vec<(Delivery, Bytes)>, StoreError>>;
 /// The jobs of one worker. Dropping it ends their leases.
 struct Work {
     app: Arc<App>,
+    base: Arc<ReplyBase>,
     take: Take,
     prefetch: usize,
     held: HashMap<Lease, Delivery>,
+    taking: Option<Taking>,
+    unwritten: Vec<Lease>,
     settling: FuturesOrdered<Settling>,
     unanswered: usize,
 }
 
 impl Work {
     /// The wait for more jobs, if the worker has room for any.
-    fn next_jobs(&self, base: &Arc<ReplyBase>) -> Option<Taking> {
+    fn next_jobs(&self) -> Option<Taking> {
         let max_jobs = self.prefetch.checked_sub(self.held.len()).filter(|room| *room > 0)?;
         let take = Take { max_jobs, max_bytes: BATCH_BYTES, ..self.take.clone() };
-        let (app, base) = (Arc::clone(&self.app), Arc::clone(base));
+        let (app, base) = (Arc::clone(&self.app), Arc::clone(&self.base));
         Some(Box::pin(async move {
             let pack = |job: &Job| ToWorker::Job(&JobView::taken(job, &base)).encode();
             loop {
@@ -175,98 +123,71 @@ impl Work {
         Ok(())
     }
 
-    /// Waits for the oldest settlement in progress.
-    async fn receipt(&mut self) -> Option<ToWorker<'static>> {
-        let (lease, result, job) = self.settling.next().await?;
-        self.held.extend(job.map(|job| (lease, job)));
-        let result = result.map_err(Problem::from).and_then(verdict);
-        Some(ToWorker::Settled(Settlement::new(lease.to_string(), result)))
+    /// Answers the settlements in progress, oldest first. Ready once none is left.
+    fn poll_receipts(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Poll<()> {
+        while let Some((lease, result, job)) = ready!(self.settling.poll_next_unpin(cx)) {
+            self.held.extend(job.map(|job| (lease, job)));
+            let result = result.map_err(Problem::from).and_then(settlement);
+            let receipt = ToWorker::Settled(Settlement::new(lease.to_string(), result));
+            link.socket.queue_text(&[receipt.encode()]);
+        }
+        Poll::Ready(())
     }
 }
 
-async fn run(mut link: Link, mut work: Work, base: Arc<ReplyBase>) {
-    let farewell = serve(&mut link, &mut work, &base).await;
-    debug!(?farewell, "worker left");
-    // Acks that were read must count, so they are seen through before the other leases end.
-    while let Some(receipt) = work.receipt().await {
-        if farewell.is_some() {
-            link.send(&receipt);
-        }
+impl Conversation for Work {
+    fn can_hear(&self, _: &Link) -> bool {
+        self.unanswered < MAX_UNANSWERED
     }
-    if let Some((code, reason)) = farewell {
-        let late = |received| {
-            if let (Received::Message(message), true) = (received, work.unanswered < MAX_UNANSWERED)
-            {
-                drop(work.settle(&message));
-            }
+
+    fn hear(&mut self, message: Bytes, _: &mut Link) -> Result<(), End> {
+        self.settle(&message).map_err(|problem| End::Close(CloseCode::Invalid, problem.detail))
+    }
+
+    fn speak(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Result<Said, End> {
+        let _ = self.poll_receipts(cx, link);
+        if self.taking.is_none() && link.has_room() {
+            self.taking = self.next_jobs();
+        }
+        let Some(Poll::Ready(jobs)) = self.taking.as_mut().map(|it| it.as_mut().poll(cx)) else {
+            return Ok(if link.has_room() { Said::All } else { Said::Some });
         };
-        if link.socket.close(code, &reason, late).await {
-            work.held.values_mut().for_each(Delivery::sent);
+        self.taking = None;
+        let jobs = jobs.map_err(|it| End::Close(CloseCode::Policy, Problem::from(it).detail))?;
+        for (mut job, message) in jobs {
+            let Some(lease) = job.lease else { continue };
+            link.socket.queue_text(&[message]);
+            job.forget_body();
+            self.held.insert(lease, job);
+            self.unwritten.push(lease);
         }
-        while work.receipt().await.is_some() {}
+        Ok(Said::Some)
     }
-    drop(work);
-    link.socket.finish().await;
-}
 
-/// Returns why we close the socket, or `None` if the worker did.
-async fn serve(
-    link: &mut Link,
-    work: &mut Work,
-    base: &Arc<ReplyBase>,
-) -> Option<(CloseCode, String)> {
-    let app = Arc::clone(&work.app);
-    let patience = app.config.replies.ping_frequency;
-    let period = PING_INTERVAL.min(patience / 2);
-    let mut pings = interval_at(Instant::now() + period, period);
-    pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut stop = std::pin::pin!(app.stop.cancelled());
-    let (mut taking, mut unwritten) = (None, Vec::new());
-    loop {
-        if taking.is_none() && link.is_drained() {
-            taking = work.next_jobs(base);
-        }
-        let may_read = work.unanswered < MAX_UNANSWERED;
-        tokio::select! {
-            biased;
-            () = &mut stop => return Some((CloseCode::Away, "Shutting down".to_owned())),
-            Some(receipt) = work.receipt() => link.send(&receipt),
-            event = poll_fn(|cx| link.poll(cx, may_read)) => match event {
-                Event::Received(Received::Closed | Received::Lost) => return None,
-                Event::Received(Received::Message(message)) => {
-                    if let Err(problem) = work.settle(&message) {
-                        return Some((CloseCode::Invalid, problem.detail.into_owned()));
-                    }
-                }
-                Event::Received(_) => {}
-                Event::Written => {
-                    work.unanswered = work.settling.len();
-                    for lease in unwritten.drain(..) {
-                        work.held.entry(lease).and_modify(Delivery::sent);
-                    }
-                }
-            },
-            Some(jobs) = OptionFuture::from(taking.as_mut()) => {
-                taking = None;
-                let jobs = match jobs {
-                    Ok(jobs) => jobs,
-                    Err(error) => return Some((CloseCode::Policy, Problem::from(error).detail.into())),
-                };
-                for (mut job, message) in jobs {
-                    let Some(lease) = job.lease else { continue };
-                    link.socket.queue_text(&[message]);
-                    job.forget_body();
-                    work.held.insert(lease, job);
-                    unwritten.push(lease);
-                }
-            }
-            _ = pings.tick() => {
-                if link.heard.elapsed() >= patience {
-                    const SILENT: &str = "Silent for too long: answer pings (ESUB_PING_FREQUENCY)";
-                    return Some((CloseCode::Policy, SILENT.to_owned()));
-                }
-                link.socket.queue_ping(Bytes::new());
+    fn wrote(&mut self, link: &Link) {
+        if link.is_drained() {
+            self.unanswered = self.settling.len();
+            for lease in self.unwritten.drain(..) {
+                self.held.entry(lease).and_modify(Delivery::sent);
             }
         }
+    }
+
+    /// Acks that were read must count, so they are seen through before the other leases end.
+    async fn wind_down(&mut self, end: &End, link: &mut Link) {
+        debug!(?end, "worker left");
+        self.taking = None;
+        poll_fn(|cx| self.poll_receipts(cx, link)).await;
+    }
+
+    fn hear_late(&mut self, message: Bytes) {
+        if self.unanswered < MAX_UNANSWERED {
+            drop(self.settle(&message));
+        }
+    }
+
+    async fn finish(mut self, answered: bool, _: &mut Link) {
+        self.held.values_mut().filter(|_| answered).for_each(Delivery::sent);
+        while self.settling.next().await.is_some() {}
     }
 }

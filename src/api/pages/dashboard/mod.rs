@@ -6,27 +6,23 @@ mod traffic;
 use std::sync::{Arc, LazyLock};
 
 use axum::Json;
-use axum::extract::State;
 use axum::response::Response;
-use http::Uri;
 use serde::Serialize;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 
 use super::page::Page;
-use crate::api::Routes;
-use crate::api::access::Admin;
+use crate::api::input::Input;
 use crate::app::App;
 use crate::cluster;
 use crate::replies::Replies;
 use crate::store::Summary;
-use crate::web::{Problem, Query};
+use crate::web::{Params, Problem};
 use traffic::Traffic;
 
 /// The most subs, and the most pools, in one answer.
 const LISTED: usize = 100;
 
-pub static PAGE: LazyLock<Page> = LazyLock::new(|| {
+static PAGE: LazyLock<Page> = LazyLock::new(|| {
     let scripts = [
         include_str!("format.js"),
         include_str!("render.js"),
@@ -38,22 +34,18 @@ pub static PAGE: LazyLock<Page> = LazyLock::new(|| {
     Page::new("Dashboard", include_str!("main.html"), include_str!("style.css"), &scripts)
 });
 
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(dashboard)).routes(routes!(dashboard_data))
-}
-
 /// The dashboard
 #[utoipa::path(get, path = "/dashboard", tag = "server", responses(
     (status = 200, description = "The page", body = String, content_type = "text/html"),
     (status = 401, description = "The same page, which asks for the token", body = String, content_type = "text/html"),
 ))]
-async fn dashboard() -> Response {
-    PAGE.respond()
+pub async fn dashboard(_: &App, _: Input) -> Result<Response, Problem> {
+    Ok(PAGE.respond())
 }
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = DashboardData)]
-struct Data {
+pub struct Data {
     node: Member,
     /// Empty with no cluster.
     members: Vec<Member>,
@@ -141,21 +133,15 @@ impl Keys {
     }
 }
 
-/// The dashboard's figures (admin)
+/// The dashboard's figures
 ///
 /// Its form follows the page and may change with any release. Programs should read `/metrics`.
 #[utoipa::path(get, path = "/dashboard/data", tag = "server",
     params(("key" = Option<String>, Query, description = "List only keys that contain this text")),
     responses((status = 200, description = "The figures", body = Data)),
 )]
-async fn dashboard_data(
-    _: Admin,
-    State(app): State<Arc<App>>,
-    uri: Uri,
-) -> Result<Json<Data>, Problem> {
-    let query = Query::of(&uri);
-    query.allow_only(&["key"])?;
-    let text = query.parse("key", str::parse::<String>)?.unwrap_or_default();
+pub async fn dashboard_data(app: &App, input: Input) -> Result<Json<Data>, Problem> {
+    let text = input.query().text("key")?.unwrap_or_default();
     let replies = Arc::clone(&app.replies);
     // A filter that matches little reads every key, and other requests should not wait for that.
     let keys = tokio::task::spawn_blocking(move || Keys::containing(&replies, &text));

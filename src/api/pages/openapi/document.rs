@@ -1,10 +1,12 @@
 //! Adds to the handlers' own descriptions what is true of many routes at once.
 
 use serde_json::{Value, json};
-use utoipa::openapi::OpenApi;
+use utoipa::OpenApi;
 
 use super::values;
-use crate::api::{Family, family};
+use crate::api::access::Access;
+use crate::api::route::{Manners, Route};
+use crate::web::Problem;
 
 const ABOUT: &str = "Carries work to a fleet of workers and the answer back, over plain HTTP and \
     websockets. Bodies of replies and jobs are opaque bytes. A duration is seconds, with decimals, \
@@ -27,15 +29,14 @@ const COMMON_ERRORS: [(&str, &str); 5] = [
     ("503", "Busy, shutting down, or the store is down: try again after `Retry-After`"),
     ("default", "Any other error, with its cause"),
 ];
-/// The routes that answer HEAD with where a key is held.
-const LOCATED: [(&str, &str); 4] = [
-    ("/sub/{key}", "Find the sub on a key"),
-    ("/psub/{key}", "Find the psubs on a key"),
-    ("/rep/{key}", "Find who would get a reply"),
-    ("/rsub/{key}", "Find a stored reply, or a reader that waits for one"),
-];
 
-pub fn complete(gathered: &OpenApi) -> Value {
+#[derive(OpenApi)]
+#[openapi(components(schemas(Problem)))]
+struct Common;
+
+pub fn of(routes: &[Route]) -> Value {
+    let mut gathered = Common::openapi();
+    routes.iter().for_each(|route| gathered.merge((route.describe)()));
     let mut document = json!(gathered);
     document["info"] =
         json!({ "title": "esubd", "version": env!("CARGO_PKG_VERSION"), "description": ABOUT });
@@ -44,67 +45,47 @@ pub fn complete(gathered: &OpenApi) -> Value {
     document["components"]["securitySchemes"]["bearer"] =
         json!({ "type": "http", "scheme": "bearer", "description": BEARER });
     document["security"] = json!([{ "bearer": [] }]);
-    for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
-        if let Some((_, summary)) = LOCATED.iter().find(|(located, _)| located == path) {
-            item["head"] = locate(path, summary);
-        }
-        for (method, operation) in item.as_object_mut().into_iter().flatten() {
-            add_common_errors(family(path), method, operation);
-            operation.get_mut("requestBody").into_iter().for_each(values::refine_body);
-            let parameters = operation.get_mut("parameters").and_then(Value::as_array_mut);
-            parameters.into_iter().flatten().for_each(values::refine_parameter);
-        }
+    for route in routes {
+        let operation = &mut document["paths"][route.path][route.method.as_str().to_lowercase()];
+        add_access(route.access, operation);
+        add_errors(route, operation);
+        operation.get_mut("requestBody").into_iter().for_each(values::refine_body);
+        let parameters = operation.get_mut("parameters").and_then(Value::as_array_mut);
+        parameters.into_iter().flatten().for_each(values::refine_parameter);
     }
-    let schemas = document["components"]["schemas"].as_object_mut();
-    schemas.into_iter().flat_map(|it| it.values_mut()).for_each(values::refine_fields);
+    values::refine_schemas(&mut document["components"]["schemas"]);
     document
 }
 
-fn locate(path: &str, summary: &str) -> Value {
-    let text = json!({ "type": "string" });
-    let route = path.split('/').nth(1).unwrap_or_default();
-    let mut parameters = vec![
-        json!({ "name": "key", "in": "path", "required": true, "schema": text }),
-        json!({ "name": "token", "in": "query", "schema": text, "description": "The key's token; or the header `Esub-Token`" }),
-    ];
-    parameters.extend((route == "rep").then(|| {
-        json!({ "name": "psub", "in": "query", "schema": { "type": "boolean" }, "description": "Look for a psub only" })
-    }));
-    json!({
-        "tags": ["replies"],
-        "operationId": format!("locate_{route}"),
-        "summary": summary,
-        "description": "It registers, displaces and consumes nothing.",
-        "parameters": parameters,
-        "responses": {
-            "200": {
-                "description": "The key is there",
-                "headers": { "Location": { "description": "This route on the node that has it", "schema": text } },
-            },
-            "404": { "description": "It is not" },
-        },
-    })
+fn add_access(access: Access, operation: &mut Value) {
+    let mark = match access {
+        Access::Anyone => return operation["security"] = json!([{}]),
+        Access::Admin => "admin",
+        Access::Cluster => "cluster token",
+        _ => return,
+    };
+    let summary = operation["summary"].as_str().unwrap_or_default();
+    operation["summary"] = format!("{summary} ({mark})").into();
 }
 
-fn add_common_errors(family: Family, method: &str, operation: &mut Value) {
-    let content = match family {
-        Family::Health => return,
-        Family::Other | Family::Cluster => {
+fn add_errors(route: &Route, operation: &mut Value) {
+    let content = match route.manners {
+        _ if route.access == Access::Anyone => return,
+        Manners::Esub => json!({ "text/plain": { "schema": { "type": "string" } } }),
+        _ => {
             json!({ "application/problem+json": { "schema": { "$ref": "#/components/schemas/Problem" } } })
         }
-        _ => json!({ "text/plain": { "schema": { "type": "string" } } }),
     };
     let has_body = operation.get("requestBody").is_some();
     let too_large = has_body.then_some(("413", "The body is over `ESUB_MAX_BODY`"));
-    let upgrades = operation["responses"].get("101").is_some();
-    let not_upgraded = upgrades.then_some(("426", "The request is not a websocket upgrade"));
+    let not_upgraded = route.upgrades.then_some(("426", "The request is not a websocket upgrade"));
+    let Some(responses) = operation["responses"].as_object_mut() else { return };
     for (status, description) in COMMON_ERRORS.into_iter().chain(too_large).chain(not_upgraded) {
-        let response = &mut operation["responses"][status];
-        if response.is_null() || status == "default" {
-            *response = json!({ "description": description });
-            if method != "head" {
-                response["content"] = content.clone();
-            }
+        responses.entry(status).or_insert(json!({ "description": description }));
+    }
+    for (status, response) in responses {
+        if status.as_str() >= "400" && route.method != "HEAD" && response["content"].is_null() {
+            response["content"] = content.clone();
         }
     }
 }

@@ -40,6 +40,9 @@ pub fn refine_parameter(parameter: &mut Value) {
         if let Some(schema) = schema_of(&name) {
             parameter["schema"] = schema;
         }
+        if name == "token" && parameter["description"].is_null() {
+            parameter["description"] = "The key's token; or the header `Esub-Token`".into();
+        }
         return;
     }
     let described = parameter.get("description").and_then(Value::as_str).map(str::to_owned);
@@ -68,8 +71,25 @@ pub fn refine_body(body: &mut Value) {
     }
 }
 
+/// Makes one object of each that is put together from several, then refines the fields of all.
+pub fn refine_schemas(schemas: &mut Value) {
+    let known = schemas.clone();
+    for schema in schemas.as_object_mut().into_iter().flat_map(|it| it.values_mut()) {
+        let parts = schema.as_object_mut().and_then(|it| it.remove("allOf")).unwrap_or_default();
+        for part in parts.as_array().into_iter().flatten() {
+            let named = part["$ref"].as_str().and_then(|it| it.rsplit('/').next());
+            let fields = named.map_or(part, |name| &known[name])["properties"].as_object();
+            for (name, field) in fields.into_iter().flatten() {
+                schema["properties"][name] = field.clone();
+            }
+            (schema["type"], schema["additionalProperties"]) = ("object".into(), false.into());
+        }
+        refine_fields(schema);
+    }
+}
+
 /// Gives each `Scalar` among the fields the values of its name, as a number or as a string.
-pub fn refine_fields(object: &mut Value) {
+fn refine_fields(object: &mut Value) {
     let fields = object.get_mut("properties").and_then(Value::as_object_mut);
     for (name, field) in fields.into_iter().flatten() {
         if name == "queue" && field["type"] == "string" {
@@ -77,7 +97,8 @@ pub fn refine_fields(object: &mut Value) {
         }
         let mut choices = field.get("oneOf").and_then(Value::as_array).into_iter().flatten();
         let scalar = choices.find(|choice| choice["$ref"] == "#/components/schemas/Scalar");
-        let (Some(scalar), Some(mut schema)) = (scalar, schema_of(name)) else { continue };
+        let Some(scalar) = scalar else { continue };
+        let mut schema = schema_of(name).unwrap_or(json!({ "type": "string" }));
         if let Some(description) = scalar.get("description").or(field.get("description")) {
             schema["description"] = description.clone();
         }

@@ -1,21 +1,10 @@
 //! HTML pages that are one document each, with their style and script inside.
-//!
-//! A page holds no data, so it is also the body of its own 401: a browser cannot add a bearer
-//! token to a navigation, but the page can ask for one and send it with its requests.
-
-use std::sync::LazyLock;
 
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD as BASE64;
-use http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
-};
-use http::{Method, Request, StatusCode};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use sha2::{Digest, Sha256};
-
-use super::{dashboard, openapi};
-use crate::web::Problem;
 
 pub struct Page {
     html: String,
@@ -53,16 +42,4 @@ impl Page {
         ];
         (headers, self.html.as_str()).into_response()
     }
-}
-
-/// What answers in place of `refusal`, if the request is for a page and lacks only the token.
-pub fn locked<B>(request: &Request<B>, refusal: &Problem) -> Option<Response> {
-    let page: &'static LazyLock<Page> = match request.uri().path() {
-        "/dashboard" => &dashboard::PAGE,
-        "/docs" => &openapi::PAGE,
-        _ => return None,
-    };
-    let applies = refusal.status == StatusCode::UNAUTHORIZED && request.method() == Method::GET;
-    applies
-        .then(|| (refusal.status, [(WWW_AUTHENTICATE, "Bearer")], page.respond()).into_response())
 }

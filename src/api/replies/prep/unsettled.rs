@@ -7,16 +7,14 @@ use std::time::Instant;
 use bytes::Bytes;
 use futures_util::FutureExt;
 
-use crate::api::replies::keyed::verdict;
+use crate::api::errors::verdict;
 use crate::dispatch::Sending;
 use crate::metrics::{Event, Labels, Metrics, Tally};
 use crate::web::Problem;
-use crate::web::websocket::Socket;
+use crate::web::websocket::Link;
 
 const MAX_ENTRIES: usize = 65_536;
 const MAX_BYTES: usize = 16 * 1024 * 1024;
-/// No answer is queued, and nothing is read, with this many bytes of answers unwritten.
-pub const MAX_BACKLOG: usize = 64 * 1024;
 
 pub struct Sent {
     pub sending: Result<Sending, Problem>,
@@ -73,11 +71,11 @@ impl Unsettled {
         self.entries.shrink_to_fit();
     }
 
-    pub fn add(&mut self, sent: Sent, now: Instant, metrics: &Metrics, socket: &mut Socket) {
+    pub fn add(&mut self, sent: Sent, now: Instant, metrics: &Metrics, link: &mut Link) {
         match sent.sending.as_ref().ok().and_then(Sending::settled) {
             Some(outcome) if !self.answers || self.entries.is_empty() => {
                 if let Some(answer) = self.settle(&sent, verdict(outcome), now, metrics) {
-                    socket.queue_text(&[answer]);
+                    link.socket.queue_text(&[answer]);
                 }
             }
             _ => {
@@ -89,18 +87,13 @@ impl Unsettled {
     }
 
     /// Settles messages and queues their answers, in order. Ready once none is left.
-    pub fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        metrics: &Metrics,
-        socket: &mut Socket,
-    ) -> Poll<()> {
+    pub fn poll(&mut self, cx: &mut Context<'_>, metrics: &Metrics, link: &mut Link) -> Poll<()> {
         let now = Instant::now();
         while let Some(entry) = self.entries.pop_front() {
             match entry {
                 Entry::Answers(answer, mut count) => {
-                    while count > 0 && socket.backlog() < MAX_BACKLOG {
-                        socket.queue_text(std::slice::from_ref(&answer));
+                    while count > 0 && link.has_room() {
+                        link.socket.queue_text(std::slice::from_ref(&answer));
                         count -= 1;
                     }
                     if count > 0 {
@@ -121,7 +114,7 @@ impl Unsettled {
                     };
                     self.bytes -= sent.bytes;
                     if let Some(answer) = self.settle(&sent, result, now, metrics) {
-                        socket.queue_text(&[answer]);
+                        link.socket.queue_text(&[answer]);
                     }
                 }
             }

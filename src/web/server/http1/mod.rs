@@ -19,6 +19,8 @@
 //! such as a pipelined request or a stray CRLF. A request in that state is parked at once.
 
 mod exchange;
+#[cfg(test)]
+mod tests;
 mod watch;
 
 use std::future::poll_fn;
@@ -36,7 +38,6 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::site::closing_response;
 use super::{Endpoint, Server, Transport, Upgrade};
 use exchange::{Exchanges, Parked, Resumed};
-pub use watch::BodyEnd;
 use watch::{Watch, WatchedIo};
 
 /// A busy connection touches its timer once a tick, not once a request.

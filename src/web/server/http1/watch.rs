@@ -3,15 +3,17 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use crossbeam_utils::atomic::AtomicCell;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::exchange::{Parked, Resumed};
 use crate::config::Limits;
+use crate::web::server::site::BodyEnd;
 use crate::web::server::{Server, Transport, Upgrade};
 
 /// One task drives a connection; the atomics and locks only make that task `Send`.
@@ -19,33 +21,50 @@ pub struct Watch {
     pub server: Arc<Server>,
     requests: AtomicU64,
     /// The number of the last request that was read whole and can be parked.
-    received: AtomicU64,
+    received: Arc<AtomicU64>,
     writes: AtomicU64,
-    handling: Flag,
-    responding: Flag,
-    /// A response may still be in hyper's buffer.
-    unflushed: Flag,
-    read_blocked: Flag,
-    write_blocked: Flag,
-    saw_end: Flag,
-    may_report_end: Flag,
-    hid_error: Flag,
+    phase: AtomicCell<Phase>,
+    reading: AtomicCell<Flow>,
+    writing: AtomicCell<Flow>,
+    hang_up: AtomicCell<HangUp>,
     resumed: Mutex<Option<Box<Resumed>>>,
     parked: Mutex<Option<Parked>>,
     upgrade: Mutex<Option<Upgrade>>,
 }
 
-#[derive(Default)]
-struct Flag(AtomicBool);
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Between,
+    /// The handler has the request.
+    Handling,
+    /// hyper has the response's body.
+    Responding,
+    /// The end of the response may still be in hyper's buffer.
+    Flushing,
+    /// hyper wrote between requests, which it does only to refuse one that it cannot parse.
+    Refused,
+}
 
-impl Flag {
-    fn get(&self) -> bool {
-        self.0.load(Relaxed)
-    }
+/// How the last read, or the last write, went.
+#[derive(Clone, Copy, PartialEq)]
+enum Flow {
+    Open,
+    Blocked,
+}
 
-    fn set(&self, value: bool) {
-        self.0.store(value, Relaxed);
+impl<T> From<&Poll<T>> for Flow {
+    fn from(poll: &Poll<T>) -> Self {
+        if poll.is_pending() { Self::Blocked } else { Self::Open }
     }
+}
+
+/// A client such as netcat closes its side right after the request. hyper would drop the handler
+/// unpolled, so it is told one turn late.
+#[derive(Clone, Copy, PartialEq)]
+enum HangUp {
+    Unseen,
+    HeldBack,
+    Due,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,57 +73,39 @@ pub struct Progress {
     writes: u64,
 }
 
-/// Reached when a request's body has been read to its end.
-pub struct BodyEnd {
-    watch: Arc<Watch>,
-    request: u64,
-}
-
-impl BodyEnd {
-    pub fn reach(self) {
-        self.watch.received.store(self.request, Relaxed);
-    }
-}
-
 impl Watch {
     pub fn new(resumed: Option<Box<Resumed>>, server: Arc<Server>) -> Self {
         Self {
             server,
             requests: AtomicU64::new(0),
-            received: AtomicU64::new(0),
+            received: Arc::default(),
             writes: AtomicU64::new(0),
-            handling: Flag::default(),
-            responding: Flag::default(),
-            unflushed: Flag::default(),
-            read_blocked: Flag::default(),
-            write_blocked: Flag::default(),
-            saw_end: Flag::default(),
-            may_report_end: Flag::default(),
-            hid_error: Flag::default(),
+            phase: Phase::Between.into(),
+            reading: Flow::Open.into(),
+            writing: Flow::Open.into(),
+            hang_up: HangUp::Unseen.into(),
             resumed: Mutex::new(resumed),
             parked: Mutex::new(None),
             upgrade: Mutex::new(None),
         }
     }
 
-    pub fn begin_request(self: &Arc<Self>) -> BodyEnd {
+    pub fn begin_request(&self) -> BodyEnd {
         let request = self.requests.load(Relaxed) + 1;
         self.requests.store(request, Relaxed);
-        self.handling.set(true);
-        BodyEnd { watch: Arc::clone(self), request }
+        self.phase.store(Phase::Handling);
+        BodyEnd { received: Arc::clone(&self.received), request }
     }
 
     pub fn begin_response(&self, upgrade: Option<Upgrade>) {
-        self.handling.set(false);
-        self.responding.set(true);
-        self.unflushed.set(true);
+        self.phase.store(Phase::Responding);
         if upgrade.is_some() {
             *self.upgrade.lock() = upgrade;
         }
     }
 
     pub fn end_response(&self) {
-        self.responding.set(false);
+        step(&self.phase, Phase::Responding, Phase::Flushing);
     }
 
     /// The response that the first request, a stand-in, is to get.
@@ -125,7 +126,7 @@ impl Watch {
     }
 
     pub fn next_poll(&self) {
-        self.may_report_end.set(self.saw_end.get());
+        step(&self.hang_up, HangUp::HeldBack, HangUp::Due);
     }
 
     pub fn progress(&self) -> Progress {
@@ -134,20 +135,22 @@ impl Watch {
 
     /// A request has been read whole, its handler has not answered, and hyper has nothing to write.
     pub fn is_waiting(&self) -> bool {
-        self.handling.get() && self.is_received() && !self.write_blocked.get()
+        self.phase.load() == Phase::Handling
+            && self.is_received()
+            && self.writing.load() == Flow::Open
     }
 
     pub fn is_idle(&self) -> bool {
-        self.is_between_requests() && self.is_received() && self.read_blocked.get()
+        self.is_between_requests() && self.is_received() && self.would_notice_a_hang_up()
     }
 
     pub fn would_notice_a_hang_up(&self) -> bool {
-        self.read_blocked.get()
+        self.reading.load() == Flow::Blocked
     }
 
     /// How long the connection may stay as it is. Handlers set their own deadlines.
     pub fn patience(&self, limits: &Limits) -> Option<Duration> {
-        if self.write_blocked.get() {
+        if self.writing.load() == Flow::Blocked {
             Some(limits.write_timeout)
         } else {
             self.is_between_requests().then_some(limits.header_timeout)
@@ -155,7 +158,7 @@ impl Watch {
     }
 
     pub fn hid_an_error_response(&self) -> bool {
-        self.hid_error.get()
+        self.phase.load() == Phase::Refused
     }
 
     fn is_received(&self) -> bool {
@@ -163,7 +166,13 @@ impl Watch {
     }
 
     fn is_between_requests(&self) -> bool {
-        !self.handling.get() && !self.responding.get() && !self.unflushed.get()
+        matches!(self.phase.load(), Phase::Between | Phase::Refused)
+    }
+}
+
+fn step<T: Copy + PartialEq>(state: &AtomicCell<T>, from: T, to: T) {
+    if state.load() == from {
+        state.store(to);
     }
 }
 
@@ -181,14 +190,13 @@ impl AsyncRead for WatchedIo {
         let before = buffer.filled().len();
         let mut read = Pin::new(&mut self.transport).poll_read(cx, buffer);
         let at_end = matches!(read, Poll::Ready(Ok(()))) && buffer.filled().len() == before;
-        if at_end && self.watch.handling.get() && !self.watch.may_report_end.get() {
-            // A client such as netcat closes its side right after the request. hyper would drop
-            // the handler unpolled, so give it one turn to answer.
-            self.watch.saw_end.set(true);
+        let is_news = at_end && self.watch.hang_up.load() != HangUp::Due;
+        if is_news && self.watch.phase.load() == Phase::Handling {
+            self.watch.hang_up.store(HangUp::HeldBack);
             cx.waker().wake_by_ref();
             read = Poll::Pending;
         }
-        self.watch.read_blocked.set(read.is_pending());
+        self.watch.reading.store((&read).into());
         read
     }
 }
@@ -208,12 +216,12 @@ impl AsyncWrite for WatchedIo {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         if self.watch.is_between_requests() {
-            // Only hyper's bare answer to a malformed request is written here. We send our own.
-            self.watch.hid_error.set(true);
+            // hyper's refusal has no body. We send our own.
+            self.watch.phase.store(Phase::Refused);
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
         let written = Pin::new(&mut self.transport).poll_write_vectored(cx, slices);
-        self.watch.write_blocked.set(written.is_pending());
+        self.watch.writing.store((&written).into());
         if written.is_ready() {
             self.watch.writes.store(self.watch.writes.load(Relaxed) + 1, Relaxed);
         }
@@ -226,9 +234,9 @@ impl AsyncWrite for WatchedIo {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let flushed = Pin::new(&mut self.transport).poll_flush(cx);
-        self.watch.write_blocked.set(flushed.is_pending());
-        if flushed.is_ready() && !self.watch.responding.get() {
-            self.watch.unflushed.set(false);
+        self.watch.writing.store((&flushed).into());
+        if flushed.is_ready() {
+            step(&self.watch.phase, Phase::Flushing, Phase::Between);
         }
         flushed
     }

@@ -1,11 +1,23 @@
-//! What one psub has proved that it received, when to ping it, and when to give up on it.
+//! What a websocket's client has proved that it received, when to ping it, and when to give up on it.
 //!
 //! In keepalive mode a ping that carries the number of replies sent follows our writes, one ping
 //! outstanding at a time; its pong confirms them all. In receipt mode each message confirms one.
 
 use std::time::{Duration, Instant};
 
-use crate::config::ReplySettings;
+/// Below the 30 s after which some proxies cut an idle connection.
+const PING_INTERVAL: Duration = Duration::from_secs(25);
+
+/// How long a client may take over each thing. `None` is for ever.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Patience {
+    /// To send a message for each of ours. Setting it is receipt mode.
+    pub receipt: Option<Duration>,
+    /// To give any sign of life. In receipt mode it only paces the pings.
+    pub silence: Option<Duration>,
+    /// To take more, once its socket or window is full.
+    pub stall: Option<Duration>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -17,9 +29,7 @@ pub enum Fault {
 #[derive(Debug)]
 pub struct Liveness {
     sends_receipts: bool,
-    /// The receipt timeout, or in keepalive mode the longest silence.
-    patience: Duration,
-    slow_timeout: Duration,
+    patience: Patience,
     ping_interval: Duration,
     sent: u64,
     written: u64,
@@ -33,21 +43,11 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn new(
-        settings: &ReplySettings,
-        sends_receipts: bool,
-        longest_ping_interval: Duration,
-        now: Instant,
-    ) -> Self {
+    pub fn new(patience: Patience, now: Instant) -> Self {
         Self {
-            sends_receipts,
-            patience: if sends_receipts {
-                settings.receipt_timeout
-            } else {
-                settings.ping_frequency
-            },
-            slow_timeout: settings.slow_timeout,
-            ping_interval: longest_ping_interval.min(settings.ping_frequency / 2),
+            sends_receipts: patience.receipt.is_some(),
+            patience,
+            ping_interval: patience.silence.map_or(PING_INTERVAL, |it| PING_INTERVAL.min(it / 2)),
             sent: 0,
             written: 0,
             confirmed: 0,
@@ -128,11 +128,13 @@ impl Liveness {
         let owes_receipt = self.sends_receipts && self.confirmed < self.written;
         // While a receipt is owed, its own timeout judges the member.
         self.stuck_since = (stuck && !owes_receipt).then(|| self.stuck_since.unwrap_or(now));
+        let Patience { receipt, silence, stall } = self.patience;
         let deadlines = [
-            owes_receipt.then(|| (self.waiting_since + self.patience, Fault::NoReceipt)),
-            (!self.sends_receipts).then(|| (self.waiting_since + self.patience, Fault::Silent)),
-            self.stuck_since.map(|since| (since + self.slow_timeout, Fault::Slow)),
-        ];
+            (receipt.filter(|_| owes_receipt), Some(self.waiting_since), Fault::NoReceipt),
+            (silence.filter(|_| !self.sends_receipts), Some(self.waiting_since), Fault::Silent),
+            (stall, self.stuck_since, Fault::Slow),
+        ]
+        .map(|(span, since, fault)| Some((since? + span?, fault)));
         let mut next = self.last_ping + self.ping_interval;
         for (deadline, fault) in deadlines.into_iter().flatten() {
             if deadline <= now {
@@ -150,17 +152,9 @@ mod tests {
 
     /// A member, and a clock in seconds since it joined.
     fn member(sends_receipts: bool) -> (Liveness, impl Fn(u64) -> Instant) {
-        let settings = ReplySettings {
-            confirm_receipt: false,
-            receipt_timeout: Duration::from_secs(2),
-            ping_frequency: Duration::from_secs(60),
-            slow_timeout: Duration::from_secs(10),
-            psub_window: std::num::NonZeroUsize::MIN,
-            psub_window_bytes: 1,
-            replay: crate::config::ReplayMode::Off,
-        };
-        let start = Instant::now();
-        let liveness = Liveness::new(&settings, sends_receipts, Duration::from_secs(25), start);
+        let [receipt, silence, stall] = [2, 60, 10].map(|it| Some(Duration::from_secs(it)));
+        let (receipt, start) = (receipt.filter(|_| sends_receipts), Instant::now());
+        let liveness = Liveness::new(Patience { receipt, silence, stall }, start);
         (liveness, move |seconds| start + Duration::from_secs(seconds))
     }
 

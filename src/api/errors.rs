@@ -1,9 +1,12 @@
-//! What clients are told when the store refuses or fails.
+//! What clients are told when the core refuses or fails.
 
 use http::StatusCode;
 
+use crate::base::budget::Exhausted;
+use crate::dispatch::stored::NotStored;
 use crate::jobs::topics::TopicError;
 use crate::jobs::webhooks::{BadUrl, WebhookError};
+use crate::replies::{Dismissal, Outcome, Refusal};
 use crate::store::{Settled, StoreError};
 use crate::web::Problem;
 
@@ -57,16 +60,81 @@ impl From<WebhookError> for Problem {
     }
 }
 
-pub fn verdict(settled: Settled) -> Result<(), Problem> {
+pub fn settlement(settled: Settled) -> Result<(), Problem> {
     const LOST: &str = "This is not the job's current lease: it ran out, or the job was settled";
-    const NO_ROOM: &str = "No room for the reply (ESUB_REPLAY_MAX_BYTES); the lease goes on";
     match settled {
         Settled::Done => Ok(()),
         Settled::NotHeld | Settled::Cancelled => {
             Err(Problem::new(StatusCode::CONFLICT, "lease_lost", LOST))
         }
-        Settled::NoRoomForReply => {
-            Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, "replies_full", NO_ROOM))
+        Settled::NoRoomForReply => Err(replies_full("; the lease goes on")),
+    }
+}
+
+pub fn replies_full(consequence: &str) -> Problem {
+    let detail = format!("No room for the reply (ESUB_REPLAY_MAX_BYTES){consequence}");
+    Problem::new(StatusCode::INSUFFICIENT_STORAGE, "replies_full", detail)
+}
+
+pub fn cluster_down(cause: impl ToString) -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "cluster_unavailable", cause.to_string())
+}
+
+/// The error that a replier is told, over HTTP and on a prep alike.
+pub fn verdict(outcome: Outcome) -> Result<(), Problem> {
+    let (status, code, detail) = match outcome {
+        Outcome::Delivered | Outcome::Confirmed => return Ok(()),
+        Outcome::UnknownKey => (StatusCode::NOT_FOUND, "unknown_key", "Unknown key"),
+        Outcome::NoListeners | Outcome::Stranded => {
+            (StatusCode::NOT_FOUND, "no_listeners", "No listeners remain")
+        }
+        Outcome::InvalidToken => (StatusCode::FORBIDDEN, "invalid_token", "Invalid token"),
+        Outcome::Unreachable => {
+            return Err(cluster_down("Cannot reach Redis or the node that holds the key"));
+        }
+        Outcome::Busy => return Err(Exhausted.into()),
+        Outcome::ShuttingDown => return Err(Problem::shutting_down()),
+    };
+    Err(Problem::new(status, code, detail))
+}
+
+impl From<NotStored> for Problem {
+    fn from(cause: NotStored) -> Self {
+        match cause {
+            NotStored::Full => replies_full(""),
+            NotStored::Busy => Exhausted.into(),
+            NotStored::Failed(error) => (*error).into(),
         }
     }
+}
+
+impl From<Dismissal> for Problem {
+    fn from(dismissal: Dismissal) -> Self {
+        match dismissal {
+            Dismissal::Replaced => {
+                Self::new(StatusCode::CONFLICT, "replaced", "Replaced by a newer sub")
+            }
+            Dismissal::Refused => Refusal::TokenMismatch.into(),
+            Dismissal::ShuttingDown => Self::shutting_down(),
+        }
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let (code, detail) = match refusal {
+            Refusal::TokenMismatch => ("token_mismatch", "Sub already exists, token mismatch"),
+            Refusal::SharingMismatch => ("shared_mismatch", "Sub already exists, shared mismatch"),
+            Refusal::ShuttingDown => return Self::shutting_down(),
+        };
+        Self::new(StatusCode::FORBIDDEN, code, detail)
+    }
+}
+
+pub fn not_in_a_cluster() -> Problem {
+    Problem::new(
+        StatusCode::NOT_FOUND,
+        "no_cluster",
+        "This node is not in a cluster (ESUB_CLUSTER)",
+    )
 }

@@ -1,0 +1,100 @@
+//! A request that has been read to its end, so that a hang-up during a wait is noticed.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Request, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+
+use crate::app::App;
+use crate::store::{BadQueueName, Content, QueueName};
+use crate::web::json::{self, Fields};
+use crate::web::server::RequestBody;
+use crate::web::{Problem, Query, body};
+
+const MAX_QUEUES_PER_TAKE: usize = 100;
+
+pub struct Input {
+    pub head: Parts,
+    pub body: Bytes,
+}
+
+impl Input {
+    pub async fn read(app: &App, request: Request<RequestBody>) -> Result<Self, Problem> {
+        let (head, body) = request.into_parts();
+        let payload = body::read(body, &app.config.limits, &app.budget).await?;
+        Ok(Self { head, body: payload.into_whole(&app.budget)? })
+    }
+
+    pub fn query(&self) -> Query<'_> {
+        Query::of(&self.head.uri)
+    }
+
+    /// A segment of the path, decoded. The first has the index 1. `None` if it is not UTF-8.
+    pub fn segment(&self, index: usize) -> Option<Cow<'_, str>> {
+        let segment = self.head.uri.path().split('/').nth(index).unwrap_or_default();
+        percent_decode_str(segment).decode_utf8().ok()
+    }
+
+    pub fn queue(&self) -> Result<QueueName, Problem> {
+        queue(&self.segment(2).unwrap_or_default())
+    }
+
+    pub fn queues(&self) -> Result<Vec<QueueName>, Problem> {
+        let list = self.segment(2).unwrap_or_default();
+        if list.split(',').count() > MAX_QUEUES_PER_TAKE {
+            return Err(bad_queue(format!("expected at most {MAX_QUEUES_PER_TAKE} names")));
+        }
+        list.split(',').map(queue).collect()
+    }
+
+    pub fn content(&self) -> Result<Content, Problem> {
+        let kind = body::content_type(&self.head.headers)?;
+        let content_type = kind.map(|kind| String::from_utf8(kind.into())).transpose();
+        let invalid = |_| Problem::bad_request("invalid_content_type", "Content-Type is not UTF-8");
+        Ok(Content { content_type: content_type.map_err(invalid)?, body: self.body.clone() })
+    }
+
+    /// The body as JSON, whatever its content type. An empty one is `{}`.
+    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Problem> {
+        json::parse(if self.body.trim_ascii().is_empty() { b"{}" } else { &self.body })
+    }
+
+    /// The body as a JSON object with no field but these.
+    pub fn fields(&self, known: &[&[&str]]) -> Result<Fields<'_>, Problem> {
+        let fields: Fields<'_> = self.json()?;
+        fields.allow_only(known).map(|()| fields)
+    }
+}
+
+pub fn queue(name: &str) -> Result<QueueName, Problem> {
+    QueueName::new(name).map_err(|cause: BadQueueName| bad_queue(cause))
+}
+
+fn bad_queue(cause: impl Display) -> Problem {
+    Problem::bad_request("invalid_queue", format!("Invalid queue: {cause}"))
+}
+
+/// The token of a key or a call. An absent one is empty.
+pub fn token<'a>(query: Query<'a>, headers: &'a HeaderMap) -> Cow<'a, [u8]> {
+    static HEADER: HeaderName = HeaderName::from_static("esub-token");
+    query
+        .bytes("token")
+        .or_else(|| Some(headers.get(&HEADER)?.as_bytes().into()))
+        .unwrap_or_default()
+}
+
+pub fn check_key(key: &str, token: &[u8], max: usize) -> Result<(), Problem> {
+    let too_long = |code, what| {
+        Err(Problem::bad_request(code, format!("{what} longer than {max} bytes (ESUB_MAX_KEY)")))
+    };
+    match (key.len(), token.len()) {
+        (0, _) => Err(Problem::new(StatusCode::NOT_FOUND, "invalid_key", "Missing key")),
+        (length, _) if length > max => too_long("invalid_key", "Key"),
+        (_, length) if length > max => too_long("invalid_token", "Token"),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,219 @@
+//! What may be said about a job, a take or a settlement, in a query or in JSON.
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD as BASE64;
+use http::{HeaderMap, HeaderValue};
+
+use crate::base::units::{self, whole};
+use crate::store::{
+    Attributes, Content, DEFAULT_PRIORITY, Hold, JobState, Lease, Millis, Nack, NewJob, Place,
+    QueueName, Start, Take,
+};
+use crate::web::json::Fields;
+use crate::web::{Params, Problem, parameters};
+
+pub const MAX_ATTRIBUTES: usize = 64;
+const MAX_ATTRIBUTE_BYTES: usize = 16 * 1024;
+/// Attributes are measured before they are parsed. This is ample for any that are allowed.
+const MAX_ATTRIBUTES_JSON: usize = 128 * 1024;
+const MAX_CONTENT_TYPE: usize = 1024;
+/// A longer reason is cut, since failing to nack would be worse than a short story.
+const MAX_REASON: usize = 4096;
+
+/// The fields that [`content`] reads.
+pub const CONTENT: &[&str] = &["body", "body_base64", "content_type"];
+
+parameters! {
+    pub struct JobParams {
+        /// Lowest first; 512 by default
+        priority: u32 = whole(0..=u32::MAX),
+        /// Keep the job back for this duration
+        delay: Duration = units::duration,
+        /// Keep the job back until this Unix time
+        at: Millis = units::time,
+        /// Drop the job this long after the push
+        ttl: Duration = units::positive_duration,
+        /// What takers can filter by
+        label: String,
+        /// While a job with this key is in the queue, add no other
+        unique: String,
+    }
+}
+
+impl JobParams {
+    pub fn into_job(
+        self,
+        max_key: usize,
+        queue: QueueName,
+        content: Content,
+        attributes: Attributes,
+    ) -> Result<NewJob, Problem> {
+        let start = match (self.delay, self.at) {
+            (Some(_), Some(_)) => return Err(Problem::invalid("at", "give delay or at, not both")),
+            (delay, at) => delay.map(Start::After).or(at.map(Start::At)),
+        };
+        let size: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
+        if attributes.len() > MAX_ATTRIBUTES || size > MAX_ATTRIBUTE_BYTES {
+            let limit = format!("at most {MAX_ATTRIBUTES}, of {MAX_ATTRIBUTE_BYTES} bytes in all");
+            return Err(Problem::invalid("attributes", limit));
+        } else if attributes.contains_key("") {
+            return Err(Problem::invalid("attributes", "a name is empty"));
+        }
+        Ok(NewJob {
+            content,
+            priority: self.priority.unwrap_or(DEFAULT_PRIORITY),
+            start,
+            ttl: self.ttl,
+            label: name(max_key, "label", self.label)?,
+            unique: name(max_key, "unique", self.unique)?,
+            attributes,
+            ..NewJob::new(queue, "")
+        })
+    }
+}
+
+/// The job that a JSON object describes.
+pub fn job(max_key: usize, queue: QueueName, fields: &Fields<'_>) -> Result<NewJob, Problem> {
+    let invalid = |cause| Problem::invalid("attributes", cause);
+    let attributes = match fields.raw("attributes") {
+        None => Attributes::new(),
+        Some(raw) if raw.len() > MAX_ATTRIBUTES_JSON => return Err(invalid("too large")),
+        Some(raw) => {
+            serde_json::from_str(raw).map_err(|_| invalid("expected an object of strings"))?
+        }
+    };
+    JobParams::read(fields)?.into_job(max_key, queue, content(fields)?, attributes)
+}
+
+/// The attributes in the headers whose names start with `prefix`.
+pub fn attributes(headers: &HeaderMap, prefix: &str) -> Result<Attributes, Problem> {
+    let mut attributes = Attributes::new();
+    for (name, value) in headers {
+        let Some(short) = name.as_str().strip_prefix(prefix) else { continue };
+        let value = str::from_utf8(value.as_bytes());
+        let value = value.map_err(|_| Problem::invalid(name, "not UTF-8"))?;
+        if attributes.insert(short.to_owned(), value.to_owned()).is_some() {
+            return Err(Problem::invalid(name, "sent twice"));
+        }
+    }
+    Ok(attributes)
+}
+
+pub fn content(fields: &Fields<'_>) -> Result<Content, Problem> {
+    let body = match (fields.string("body")?, fields.string("body_base64")?) {
+        (Some(_), Some(_)) => {
+            return Err(Problem::invalid("body", "give body or body_base64, not both"));
+        }
+        (_, Some(encoded)) => {
+            BASE64.decode(&*encoded).map_err(|cause| Problem::invalid("body_base64", cause))?
+        }
+        (text, None) => text.unwrap_or_default().into_owned().into_bytes(),
+    };
+    let content_type = fields.text("content_type")?.filter(|kind| !kind.is_empty());
+    let fits = |kind: &str| kind.len() <= MAX_CONTENT_TYPE && HeaderValue::from_str(kind).is_ok();
+    if !content_type.as_deref().is_none_or(fits) {
+        return Err(Problem::invalid("content_type", "expected a media type"));
+    }
+    Ok(Content { content_type, body: body.into() })
+}
+
+parameters! {
+    pub struct TakerParams {
+        /// Take only jobs with this label
+        label: String,
+        /// The taker's name, for `/workers`
+        worker: String,
+    }
+}
+
+impl TakerParams {
+    /// A take of one job.
+    pub fn into_take(
+        self,
+        max_key: usize,
+        queues: Vec<QueueName>,
+        hold: Hold,
+    ) -> Result<Take, Problem> {
+        let label = name(max_key, "label", self.label)?;
+        Ok(Take { label, worker: name(max_key, "worker", self.worker)?, ..Take::new(queues, hold) })
+    }
+}
+
+parameters! {
+    pub struct TakeParams {
+        /// How long to wait for a job; 0 by default
+        wait: Duration = units::duration,
+        /// How long the job is the taker's; the queue's setting by default
+        lease: Duration = units::positive_duration,
+        /// `auto` removes the job as it is taken
+        ack: () = |mode| (mode == "auto").then_some(()).ok_or("expected auto"),
+    }
+}
+
+impl TakeParams {
+    pub fn hold(&self) -> Result<Hold, Problem> {
+        match (self.ack, self.lease) {
+            (Some(()), Some(_)) => Err(Problem::invalid("lease", "a take with ack=auto has none")),
+            (Some(()), None) => Ok(Hold::Remove),
+            (None, lease) => Ok(Hold::Timed(lease)),
+        }
+    }
+}
+
+parameters! {
+    pub struct NackParams {
+        /// Keep the job back for this duration
+        delay: Duration = units::duration,
+        /// `back` (the default) or `front`
+        to: Place = place,
+    }
+}
+
+impl NackParams {
+    pub fn into_nack(self, reason: &[u8]) -> Nack {
+        let reason = String::from_utf8_lossy(reason.get(..MAX_REASON).unwrap_or(reason));
+        Nack {
+            delay: self.delay.unwrap_or_default(),
+            reason: Some(reason.into_owned()).filter(|text| !text.is_empty()),
+            ..Nack::to(self.to.unwrap_or(Place::Back))
+        }
+    }
+}
+
+/// Checks a label, a unique key, or the name of a worker or a call. An empty one is absent.
+pub fn name(max: usize, what: &str, value: Option<String>) -> Result<Option<String>, Problem> {
+    match value {
+        Some(value) if value.len() > max => {
+            Err(Problem::invalid(what, format!("longer than {max} bytes (ESUB_MAX_KEY)")))
+        }
+        Some(value) if value.contains(char::is_control) => {
+            Err(Problem::invalid(what, "it has a control character"))
+        }
+        _ => Ok(value.filter(|value| !value.is_empty())),
+    }
+}
+
+pub fn lease(text: &str) -> Result<Lease, Problem> {
+    const EXPECTED: &str = "Invalid lease: expected the Esub-Lease of a take";
+    text.parse().map_err(|()| Problem::bad_request("invalid_lease", EXPECTED))
+}
+
+fn place(text: &str) -> Result<Place, &'static str> {
+    match text {
+        "front" => Ok(Place::Front),
+        "back" => Ok(Place::Back),
+        _ => Err("expected front or back"),
+    }
+}
+
+pub fn state(text: &str) -> Result<JobState, &'static str> {
+    match text {
+        "ready" => Ok(JobState::Ready),
+        "delayed" => Ok(JobState::Delayed),
+        "leased" => Ok(JobState::Leased),
+        "dead" => Ok(JobState::Dead),
+        _ => Err("expected ready, delayed, leased or dead"),
+    }
+}

@@ -1,0 +1,155 @@
+//! Reading JSON from clients, in bounded memory and with errors that name the field.
+
+use std::borrow::Cow;
+use std::fmt::{self, Display};
+
+use serde::de::{self, MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use super::{Params, Problem};
+
+/// The most entries in a list.
+pub const MAX_ENTRIES: usize = 1000;
+/// More than any object of ours has.
+const MAX_FIELDS: usize = 64;
+
+pub fn refuse(cause: impl Display) -> Problem {
+    // The cause can quote the input.
+    Problem::bad_request("invalid_json", format!("Invalid JSON: {:.500}", cause.to_string()))
+}
+
+/// Windows tools start a file with a byte-order mark.
+fn start(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).trim_ascii_start()
+}
+
+/// Reads an object.
+pub fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
+    // serde would fill a struct from an array, field by field.
+    if !start(bytes).starts_with(b"{") {
+        return Err(refuse("expected an object, in UTF-8"));
+    }
+    any(start(bytes))
+}
+
+fn any<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
+    serde_json::from_slice(bytes).map_err(|error| {
+        // Tracking the path is slow, so it is done only once something is known to be wrong.
+        let again = &mut serde_json::Deserializer::from_slice(bytes);
+        serde_path_to_error::deserialize::<_, T>(again).map_or_else(refuse, |_| refuse(error))
+    })
+}
+
+/// An object whose values are read on demand. `null` counts as absent.
+#[derive(Default)]
+pub struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+
+impl<'a> Fields<'a> {
+    /// Of the fields that have a value.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter(|(_, value)| value.get() != "null").map(|(name, _)| &**name)
+    }
+
+    pub fn allow_only(&self, known: &[&[&str]]) -> Result<(), Problem> {
+        let unknown = self.names().find(|name| !known.iter().any(|known| known.contains(name)));
+        unknown.map_or(Ok(()), |name| {
+            let known = known.concat().join(", ");
+            Err(refuse(format!("unknown field `{name:.100}`, expected one of {known}")))
+        })
+    }
+
+    /// The value as it was written.
+    pub fn raw(&self, name: &str) -> Option<&'a str> {
+        let (_, value) = self.0.iter().find(|(found, _)| found == name)?;
+        Some(value.get()).filter(|value| *value != "null")
+    }
+
+    pub fn string(&self, name: &str) -> Result<Option<Cow<'a, str>>, Problem> {
+        let Some(raw) = self.raw(name) else { return Ok(None) };
+        match raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+            Some(plain) if !plain.contains('\\') => Ok(Some(plain.into())),
+            Some(_) => {
+                serde_json::from_str(raw).map_err(|cause| refuse(format!("{name}: {cause}")))
+            }
+            None => Err(refuse(format!("{name}: expected a string"))),
+        }
+    }
+}
+
+impl Params for Fields<'_> {
+    fn scalar(&self, name: &str) -> Result<Option<Cow<'_, str>>, Problem> {
+        Ok(match self.raw(name) {
+            None => None,
+            Some(raw) if raw.starts_with('"') => self.string(name)?,
+            Some(raw) if raw.starts_with(['{', '[']) => {
+                return Err(refuse(format!("{name}: expected a number or a string")));
+            }
+            Some(raw) if raw.bytes().all(|byte| byte.is_ascii_digit()) => Some(raw.into()),
+            // 1e3 and 5.0 are whole numbers too.
+            Some(raw) => Some(raw.parse::<f64>().map_or(raw.into(), |it| it.to_string().into())),
+        })
+    }
+
+    fn text(&self, name: &str) -> Result<Option<String>, Problem> {
+        Ok(self.string(name)?.map(Cow::into_owned))
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Fields<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        /// serde borrows a `Cow` only when it is a field's whole type.
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+        struct Object;
+        impl<'de> Visitor<'de> for Object {
+            type Value = Fields<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Fields<'de>, A::Error> {
+                let mut fields = Fields(Vec::with_capacity(8));
+                while let Some((Name(name), value)) = map.next_entry()? {
+                    if fields.0.iter().any(|(earlier, _)| *earlier == name) {
+                        return Err(de::Error::custom(format!("duplicate field `{name:.100}`")));
+                    } else if fields.0.len() == MAX_FIELDS {
+                        return Err(de::Error::custom("too many fields"));
+                    }
+                    fields.0.push((name, value));
+                }
+                Ok(fields)
+            }
+        }
+        deserializer.deserialize_map(Object)
+    }
+}
+
+/// A list of objects, which is read no further than the first entry too many.
+pub struct List<'a>(pub Vec<Fields<'a>>);
+
+impl<'de: 'a, 'a> Deserialize<'de> for List<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Objects;
+        impl<'de> Visitor<'de> for Objects {
+            type Value = List<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a list of objects")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<List<'de>, A::Error> {
+                let mut list = Vec::new();
+                while let Some(entry) = entries.next_element()? {
+                    if list.len() == MAX_ENTRIES {
+                        return Err(de::Error::custom(format!("more than {MAX_ENTRIES} entries")));
+                    }
+                    list.push(entry);
+                }
+                Ok(List(list))
+            }
+        }
+        deserializer.deserialize_seq(Objects)
+    }
+}
