@@ -1,20 +1,21 @@
 //! One attempt to deliver one job.
 
+use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderMap, HeaderValue, Response};
+use http::header::{CONTENT_TYPE, DATE, RETRY_AFTER};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::{Instant, sleep, timeout_at};
 use tracing::debug;
 
 use super::{Form, Shared, Webhook};
-use crate::jobs::Delivery;
-use crate::store::{Action, Content, Job, Nack, Place, Settled};
+use crate::jobs::{Delivery, Queues, before};
+use crate::store::{Action, Content, Job, JobRef, Nack, Place, Settled};
 use crate::web::body;
 
 /// How much of a refusal is kept as the job's reason.
@@ -23,11 +24,16 @@ const EXCERPT: usize = 500;
 const SKIMMED: usize = 16 * 1024;
 const SKIM_TIME: Duration = Duration::from_secs(1);
 
+/// When to ask whether a job was revoked just before we began to listen, or ask again.
+const SECOND_LOOK: Duration = Duration::from_millis(500);
+
 #[derive(Default)]
 struct Failure {
     reason: String,
     retry_after: Duration,
     is_unreachable: bool,
+    /// We had no memory for the reply, which is no fault of the job's.
+    is_ours: bool,
 }
 
 impl From<String> for Failure {
@@ -39,7 +45,15 @@ impl From<String> for Failure {
 /// Dropped before it has settled the job, it leaves the job as though it had not been taken.
 pub async fn deliver(shared: Arc<Shared>, consumer: Arc<Webhook>, mut job: Delivery, body: Bytes) {
     job.forget_body();
-    let failure = match exchange(&shared, &consumer, &job, body).await {
+    let exchanged = tokio::select! {
+        exchanged = exchange(&shared, &consumer, &job, body) => Some(exchanged),
+        () = revoked(&shared.queues, &job) => None,
+    };
+    let Some(exchanged) = exchanged else {
+        shared.failed.fetch_add(1, Relaxed);
+        return job.settled();
+    };
+    let failure = match exchanged {
         Err(failure) => failure,
         Ok(reply) => match job.settle(Action::Ack(reply)).await {
             Ok(Settled::NoRoomForReply) => {
@@ -55,12 +69,36 @@ pub async fn deliver(shared: Arc<Shared>, consumer: Arc<Webhook>, mut job: Deliv
     shared.failed.fetch_add(1, Relaxed);
     debug!(queue = ?job.queue, job = job.id, reason = ?failure.reason, "push failed");
     let delay = consumer.delay(job.attempts, failure.retry_after, fastrand::f64());
-    let nack = Nack { delay, reason: Some(failure.reason), ..Nack::to(Place::Front) };
+    let nack = Nack {
+        delay,
+        reason: Some(failure.reason),
+        counts: !failure.is_ours,
+        ..Nack::to(Place::Front)
+    };
     let is_stored = job.settle(Action::Nack(nack)).await.is_ok();
     drop(job);
     // Keeping the slot stops a receiver that is down from costing the whole backlog an attempt.
     if failure.is_unreachable || !is_stored {
         shared.stop.run_until_cancelled(sleep(consumer.backoff.min(consumer.max_backoff))).await;
+    }
+}
+
+/// Resolves once the job has been cancelled or has timed out.
+async fn revoked(queues: &Queues, job: &Job) {
+    let Some(lease) = job.lease.map(JobRef::Lease) else { return pending().await };
+    let mut revocations = queues.store().signals().revocations();
+    let mut next_look = Some(Instant::now() + SECOND_LOOK);
+    loop {
+        let heard = async {
+            while matches!(revocations.recv().await, Ok(Some(other)) if other != job.id) {}
+        };
+        before(next_look, heard).await;
+        // A signal may be late or lost, so the store decides. Extending changes nothing here.
+        next_look = match queues.settle(job.queue.clone(), lease, Action::Extend(None)).await {
+            Ok(Settled::Done) => None,
+            Ok(_) => return,
+            Err(_) => Some(Instant::now() + SECOND_LOOK),
+        };
     }
 }
 
@@ -85,8 +123,7 @@ async fn exchange(
         };
     let status = response.status();
     if !status.is_success() && !consumer.until_answered {
-        let seconds = response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok());
-        let retry_after = Duration::from_secs(seconds.and_then(|it| it.parse().ok()).unwrap_or(0));
+        let retry_after = retry_after(response.headers()).unwrap_or_default();
         let said = skim(response, deadline).await;
         let reason = format!("the receiver answered {}: {said}", status.as_u16());
         return Err(Failure {
@@ -103,8 +140,22 @@ async fn exchange(
     let reading = body::read(response.into_body(), &shared.limits, &shared.budget);
     let read = timeout_at(deadline, reading).await.map_err(|_| late())?;
     let read = read.and_then(|reply| Ok(reply.into_whole(&shared.budget)?));
-    let body = read.map_err(|problem| format!("cannot read the reply: {}", problem.detail))?;
+    let body = read.map_err(|problem| Failure {
+        is_ours: problem.status == StatusCode::SERVICE_UNAVAILABLE,
+        ..format!("cannot read the reply: {}", problem.detail).into()
+    })?;
     Ok(Content { content_type, body })
+}
+
+/// Seconds, or a date by the receiver's own clock if it tells that (RFC 9110, 10.2.3).
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = |name| headers.get(name)?.to_str().ok();
+    let asked = text(RETRY_AFTER)?;
+    if !asked.is_empty() && asked.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Some(Duration::from_secs(asked.parse().unwrap_or(u64::MAX)));
+    }
+    let now = text(DATE).and_then(|date| httpdate::parse_http_date(date).ok());
+    httpdate::parse_http_date(asked).ok()?.duration_since(now.unwrap_or_else(SystemTime::now)).ok()
 }
 
 fn headers(form: Form, job: &Job) -> HeaderMap {

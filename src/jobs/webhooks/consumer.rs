@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::jobs::Recorded;
 use crate::store::Job;
 
+/// The longest `Retry-After` that is honoured, unless `max_backoff` is longer.
+const LONGEST_ASKED: Duration = Duration::from_secs(24 * 3600);
+
 /// Kept under the name of its queue.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Webhook {
@@ -67,7 +70,7 @@ impl Webhook {
     pub(super) fn delay(&self, attempts: u32, asked_for: Duration, jitter: f64) -> Duration {
         let doubled = self.backoff.saturating_mul(2u32.saturating_pow(attempts.saturating_sub(1)));
         let spread = doubled.min(self.max_backoff).mul_f64(1.0 + jitter / 4.0);
-        spread.max(asked_for).min(self.max_backoff)
+        spread.min(self.max_backoff).max(asked_for.min(LONGEST_ASKED.max(self.max_backoff)))
     }
 }
 
@@ -83,6 +86,6 @@ mod tests {
         };
         assert_eq!([1, 2, 3, 10, u32::MAX].map(|n| delay(n, 0, 0.0)), [1., 2., 4., 300., 300.]);
         assert_eq!([delay(3, 0, 1.0), delay(10, 0, 1.0)], [5., 300.]);
-        assert_eq!([delay(1, 20, 0.0), delay(1, u64::MAX, 0.0)], [20., 300.]);
+        assert_eq!([delay(1, 20, 0.0), delay(1, u64::MAX, 0.0)], [20., 86_400.]);
     }
 }

@@ -3,6 +3,7 @@
 pub mod receiver;
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -99,12 +100,24 @@ pub async fn failures_are_retried_until_the_job_is_dead() {
 pub async fn a_timeout_or_a_retry_after_delays_the_job() {
     let (server, mut receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
     let wait = |job: &Value| job["due"].as_f64().unwrap() - job["created"].as_f64().unwrap();
-    server.consume("q", json!({"url": receiver.url(), "max_backoff": "1d"})).await;
-    server.post("/queues/q/jobs", "job").await;
-    receiver.next().await.answer(429, &[("retry-after", "7200")], "");
-    assert!((7200.0..7400.0).contains(&wait(&server.first_job("delayed").await)));
+    server.consume("q", json!({"url": receiver.url(), "backoff": 200})).await;
+    let in_two_hours = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(7300));
+    let its_clock = ("date", "Sun, 06 Nov 1994 08:00:00 GMT");
+    for (headers, least) in [
+        (&[("retry-after", "3600")][..], 3600.0),
+        (&[("retry-after", &in_two_hours)], 7200.0),
+        (&[("retry-after", "Sunday, 06-Nov-94 09:00:00 GMT"), its_clock], 3600.0),
+        (&[("retry-after", "99999999999999999999999")], 86_400.0),
+        (&[("retry-after", its_clock.1)], 200.0),
+        (&[("retry-after", "soon")], 200.0),
+    ] {
+        server.post("/queues/q/jobs", "job").await;
+        receiver.next().await.answer(429, headers, "");
+        let wait = wait(&server.first_job("delayed").await);
+        assert!((least..least + 200.0).contains(&wait), "{headers:?}: {wait}");
+        server.post("/queues/q/purge", "").await;
+    }
 
-    server.post("/queues/q/purge", "").await;
     server.consume("q", json!({"url": receiver.url(), "timeout": "50ms", "backoff": "1h"})).await;
     server.post("/queues/q/jobs", "job").await;
     let job = server.first_job("delayed").await;
