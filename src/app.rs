@@ -1,9 +1,12 @@
 //! The parts of a running server that its routes share.
 
+mod shutdown;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::base::budget::Budget;
 use crate::cluster::Cluster;
@@ -14,6 +17,7 @@ use crate::dispatch::stored::Replay;
 use crate::jobs::Queues;
 use crate::jobs::topics::{TopicError, Topics};
 use crate::jobs::webhooks::Webhooks;
+use crate::metrics::statsd::Statsd;
 use crate::metrics::{Metrics, Sample};
 use crate::redis::Link;
 use crate::replies::Replies;
@@ -37,8 +41,10 @@ pub struct App {
     pub webhooks: Webhooks,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
     pub stop: CancellationToken,
-    /// Cancelled when the last client has gone.
-    pub finished: CancellationToken,
+    /// Cancelled when the last client has gone, and what it left is stored.
+    finished: CancellationToken,
+    /// What runs until `finished`.
+    chores: TaskTracker,
 }
 
 impl App {
@@ -48,7 +54,8 @@ impl App {
         let queues = Queues::open(&config.store, redis.as_ref())
             .map_err(|error| format!("{error} (ESUB_DATA)"))?;
         let (stop, finished) = (CancellationToken::new(), CancellationToken::new());
-        tokio::spawn(queues.clone().run(finished.clone()));
+        let chores = TaskTracker::new();
+        chores.spawn(queues.clone().run(finished.clone()));
         let replies = Replies::new(config.replies, Arc::clone(&budget));
         let replay = Replay::start(queues.clone(), Arc::clone(&budget));
         let cluster = match redis.clone().zip(config.cluster.cluster_token.clone()) {
@@ -58,7 +65,7 @@ impl App {
         let mode = config.replies.replay;
         let dispatcher =
             Dispatcher::new(&replies, &replay, &queues, cluster.as_ref(), &budget, mode);
-        Ok(Arc::new(Self {
+        let app = Arc::new(Self {
             node,
             cluster,
             metrics: Metrics::new(config.metrics.statsd && config.metrics.tag_keys),
@@ -70,11 +77,16 @@ impl App {
             webhooks: Webhooks::start(&config, queues.clone(), Arc::clone(&budget), stop.clone()),
             stop,
             finished,
+            chores,
             queues,
             redis,
             budget,
             config,
-        }))
+        });
+        if app.config.metrics.statsd {
+            app.chores.spawn(Arc::clone(&app).report());
+        }
+        Ok(app)
     }
 
     /// What keeps this node from serving everything it is set up for.
@@ -116,20 +128,16 @@ impl App {
         Ok(self.queues.store().delete_queue(queue).await?)
     }
 
-    /// Tells every waiting client to go elsewhere.
-    pub fn begin_shutdown(&self) {
-        self.stop.cancel();
-        self.replies.close();
-    }
-
-    pub async fn finish(&self) {
-        self.dispatcher.finish().await;
-        if let Some(cluster) = &self.cluster {
-            drop(tokio::time::timeout(ANNOUNCING, cluster.resign()).await);
+    /// Flushes to DogStatsD periodically, and once more when the last client has gone.
+    async fn report(self: Arc<Self>) {
+        let mut statsd = Statsd::new(&self.config.metrics, &self.node);
+        let period = self.config.metrics.periodic_metric_frequency;
+        loop {
+            let last = tokio::time::timeout(period, self.finished.cancelled()).await.is_ok();
+            statsd.flush(&self.metrics, &self.samples().await).await;
+            if last {
+                return;
+            }
         }
-        self.replay.finish().await;
-        self.webhooks.finished().await;
-        self.finished.cancel();
-        self.queues.close().await;
     }
 }

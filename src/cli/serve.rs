@@ -14,7 +14,6 @@ use crate::base::tls;
 use crate::config::Config;
 use crate::config::node::Node;
 use crate::dialects;
-use crate::metrics::statsd::Statsd;
 use crate::web::server::{self, Endpoint, Server};
 
 pub fn run(config: Config) -> Result<(), String> {
@@ -53,38 +52,20 @@ async fn serve(config: Config) -> Result<(), String> {
 
     let certificate = config.tls_cert.as_deref().map_or(Ok(None), tls::identity)?;
     let node = Node::new(&config, address, certificate);
-    let app = App::start(config, node).await?;
+    let mut signalled = std::pin::pin!(signalled);
+    let app = tokio::select! {
+        app = App::start(config, node) => app?,
+        () = &mut signalled => return Ok(()),
+    };
     let server = Server::new(&app.config, app.stop.clone());
     dialects::serve(&app, &server, tls.as_ref())?;
     server.serve(listener, Endpoint::new(Arc::new(Api::new(Arc::clone(&app))), tls));
-    let statsd = app.config.metrics.statsd.then(|| tokio::spawn(report(Arc::clone(&app))));
     info!(%address, version = env!("CARGO_PKG_VERSION"), "listening");
 
     signalled.await;
     info!("shutting down");
-    let deadline = tokio::time::Instant::now() + app.config.shutdown_timeout;
-    app.begin_shutdown();
-    if tokio::time::timeout_at(deadline, server.finished()).await.is_err() {
-        warn!("cutting off the clients that are left after ESUB_SHUTDOWN_TIMEOUT");
-    }
-    app.finish().await;
-    if let Some(statsd) = statsd {
-        drop(tokio::time::timeout_at(deadline, statsd).await);
-    }
+    app.shut_down(&server).await;
     Ok(())
-}
-
-/// Flushes to DogStatsD periodically, and once more when the last client has gone.
-async fn report(app: Arc<App>) {
-    let mut statsd = Statsd::new(&app.config.metrics, &app.node);
-    let period = app.config.metrics.periodic_metric_frequency;
-    loop {
-        let last = tokio::time::timeout(period, app.finished.cancelled()).await.is_ok();
-        statsd.flush(&app.metrics, &app.samples().await).await;
-        if last {
-            return;
-        }
-    }
 }
 
 fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {

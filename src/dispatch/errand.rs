@@ -146,6 +146,9 @@ impl Errand {
             }
             outcome => return self.finish(outcome),
         }
+        if self.dispatcher.called_back.is_cancelled() {
+            self.route.clear();
+        }
         self.try_next();
     }
 
@@ -154,11 +157,14 @@ impl Errand {
             && matches!(outcome, Outcome::Unreachable | Outcome::Busy)
             && self.parcel.replier.is_none()
             && *retries < RETRIES
+            && !self.dispatcher.called_back.is_cancelled()
         {
             *retries += 1;
             tokio::spawn(async move {
-                tokio::time::sleep(RETRY).await;
-                self.look_up();
+                match tokio::time::timeout(RETRY, self.dispatcher.called_back.cancelled()).await {
+                    Ok(()) => self.finish(outcome),
+                    Err(_) => self.look_up(),
+                }
             });
             return;
         }

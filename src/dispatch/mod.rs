@@ -7,9 +7,9 @@ pub mod stored;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::base::budget::{Budget, Exhausted};
@@ -23,8 +23,6 @@ use crate::store::Answered;
 use errand::{Errand, Origin};
 pub use sending::{Report, Sending};
 
-const LAST_ERRANDS: Duration = Duration::from_secs(3);
-
 pub struct Dispatcher {
     replies: Arc<Replies>,
     replay: Arc<Replay>,
@@ -33,6 +31,7 @@ pub struct Dispatcher {
     budget: Arc<Budget>,
     mode: ReplayMode,
     errands: TaskTracker,
+    called_back: CancellationToken,
     stranded: AtomicU64,
 }
 
@@ -53,6 +52,7 @@ impl Dispatcher {
             budget: Arc::clone(budget),
             mode,
             errands: TaskTracker::new(),
+            called_back: CancellationToken::new(),
             stranded: AtomicU64::new(0),
         });
         let rescuer = Arc::clone(&dispatcher);
@@ -132,11 +132,18 @@ impl Dispatcher {
         Sending::Reply(delivery, stored)
     }
 
-    /// Waits briefly for the replies that are on their way to other nodes.
-    pub async fn finish(&self) {
+    /// At shutdown: resolves once no reply is on its way to another node.
+    pub async fn finished(&self) {
         self.errands.close();
-        if tokio::time::timeout(LAST_ERRANDS, self.errands.wait()).await.is_err() {
-            tracing::warn!(replies = self.errands.len(), "leaving replies that no node has taken");
+        self.errands.wait().await;
+    }
+
+    /// At shutdown: stops waiting for other nodes, so that what is on its way counts as missed.
+    pub fn call_back(&self) {
+        tracing::warn!(replies = self.errands.len(), "giving up on replies that no node has taken");
+        self.called_back.cancel();
+        if let Some(cluster) = &self.cluster {
+            cluster.peers.keep_only(&Default::default());
         }
     }
 

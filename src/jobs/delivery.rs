@@ -64,6 +64,7 @@ impl Deref for Delivery {
 impl Drop for Delivery {
     fn drop(&mut self) {
         if let Some(action) = self.on_drop.take() {
+            let action = if self.queues.0.stopping.is_cancelled() { Action::Undo } else { action };
             self.queues.in_background(give_back(self.queues.clone(), self.job.clone(), action));
         }
     }

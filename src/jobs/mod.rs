@@ -44,12 +44,18 @@ struct Shared {
     store: Arc<dyn Store>,
     /// Tasks that give back the jobs of takers who have left.
     returns: TaskTracker,
+    stopping: CancellationToken,
     closing: CancellationToken,
 }
 
 impl Queues {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self(Arc::new(Shared { store, returns: TaskTracker::new(), closing: Default::default() }))
+        Self(Arc::new(Shared {
+            store,
+            returns: TaskTracker::new(),
+            stopping: Default::default(),
+            closing: Default::default(),
+        }))
     }
 
     /// Opens the store in Redis, or else the one that `settings` name.
@@ -84,12 +90,16 @@ impl Queues {
         stop.run_until_cancelled(timers).await;
     }
 
-    /// Gives back the jobs of dropped deliveries, then closes the store. Call it last.
-    pub async fn close(&self) {
+    /// From now on, a job whose holder goes has spent no attempt: it is we who send holders away.
+    pub fn begin_shutdown(&self) {
+        self.0.stopping.cancel();
+    }
+
+    /// At shutdown: resolves once the jobs of dropped deliveries are back in the store.
+    pub async fn given_back(&self) {
         self.0.closing.cancel();
         self.0.returns.close();
         self.0.returns.wait().await;
-        self.store().close().await;
     }
 
     pub async fn push(&self, job: NewJob) -> Result<Pushed> {

@@ -25,7 +25,7 @@ pub struct Statsd {
     agent: (String, u16),
     prefix: String,
     constant_tags: Tags,
-    /// Counters are sampled as totals and sent as increases.
+    /// Counters are sampled as totals and sent as increases. One that an outage hides stays here.
     sent: HashMap<(&'static str, Tags), f64>,
 }
 
@@ -52,17 +52,15 @@ impl Statsd {
         for ((labels, key), tally) in timings {
             send_timing(&client, labels, key.as_deref(), tally);
         }
-        let before = std::mem::take(&mut self.sent);
         for sample in samples {
             let tags = sample.labels.iter().map(|(name, value)| (*name, tag_text(value)));
             let tags: Tags = tags.collect();
             if sample.is_counter {
                 let series = (sample.name, sample.labels.clone());
-                let increase = sample.value - before.get(&series).copied().unwrap_or(0.0);
+                let increase = sample.value - self.sent.insert(series, sample.value).unwrap_or(0.0);
                 if increase > 0.0 {
                     send(client.count_with_tags(sample.name, increase as u64), &tags);
                 }
-                self.sent.insert(series, sample.value);
             } else {
                 send(client.gauge_with_tags(sample.name, sample.value), &tags);
             }

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use tokio::net::UdpSocket;
 
+use crate::support::redis::Redis;
 use crate::support::{Server, eventually, soon};
 
 struct Agent {
@@ -92,6 +93,37 @@ async fn a_tagged_key_stays_one_tag_and_the_last_flush_is_sent() {
     agent.line("esub.requests:3|c", &["key:a_b:1_c_evil:1_c"]).await;
     agent.line("esub.sub.waiting:0|g", &[]).await;
     assert!(agent.lines.iter().all(|line| line.starts_with("esub.")));
+}
+
+#[tokio::test]
+async fn the_last_flush_has_the_stores_true_figures() {
+    // Repeated, since a flush that races the closing of the store can win.
+    for _ in 0..10 {
+        let (mut agent, server) =
+            Agent::with_server(&[("ESUB_PERIODIC_METRIC_FREQUENCY", "1h")]).await;
+        server.post("/queues/q/jobs", "").await;
+        let _worker = server.socket("/queues/q/consume").await.json().await;
+        server.until_queue("q", "/ready", 1).await;
+        server.signal(rustix::process::Signal::TERM);
+        assert!(agent.line("esub.store.up:", &[]).await.starts_with("esub.store.up:1|g"));
+        agent.line("esub.queue.jobs:1|g", &["queue:q", "state:ready"]).await;
+    }
+}
+
+#[tokio::test]
+async fn counters_are_not_sent_again_after_an_outage() {
+    let mut redis = Redis::with("appendfsync always").await;
+    let cluster = [("ESUB_CLUSTER", &*redis.url()), ("ESUB_CLUSTER_TOKEN", "secret")];
+    let (mut agent, server) = Agent::with_server(&cluster).await;
+    assert_eq!(server.post("/queues/q/jobs", "").await.status, 201);
+    agent.line("esub.jobs.pushed:1|c", &[]).await;
+    redis.kill();
+    agent.line("esub.store.up:0|g", &[]).await;
+    agent.lines.clear();
+    redis.restart().await;
+    agent.line("esub.queue.jobs:1|g", &["state:ready"]).await;
+    let resent: Vec<_> = agent.lines.iter().filter(|line| line.contains("jobs.pushed")).collect();
+    assert!(resent.is_empty(), "{resent:?}");
 }
 
 #[tokio::test]

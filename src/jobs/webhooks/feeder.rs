@@ -31,10 +31,8 @@ pub async fn run(
             never = feed(&shared, &queue, consumer, &mut in_flight) => match never {},
         }
     }
-    tokio::select! {
-        () = async { while in_flight.join_next().await.is_some() {} } => {}
-        () = async { shared.stop.cancelled().await; sleep(shared.grace).await } => {}
-    }
+    let all_settled = async { while in_flight.join_next().await.is_some() {} };
+    shared.cut.run_until_cancelled(all_settled).await;
     in_flight.shutdown().await;
 }
 

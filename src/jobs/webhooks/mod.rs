@@ -51,8 +51,8 @@ struct Shared {
     changed: Notify,
     tasks: TaskTracker,
     stop: CancellationToken,
-    /// How long requests in flight may go on after `stop`.
-    grace: Duration,
+    /// Requests in flight go on after `stop`, until this.
+    cut: CancellationToken,
     delivered: AtomicU64,
     failed: AtomicU64,
 }
@@ -76,7 +76,7 @@ impl Webhooks {
             changed: Notify::new(),
             tasks: TaskTracker::new(),
             stop,
-            grace: config.shutdown_timeout,
+            cut: CancellationToken::new(),
             delivered: AtomicU64::new(0),
             failed: AtomicU64::new(0),
         });
@@ -122,6 +122,11 @@ impl Webhooks {
             Sample::counter("push.delivered", "Pushes that were accepted", delivered.load(Relaxed)),
             Sample::counter("push.failed", "Pushes that failed", failed.load(Relaxed)),
         ]
+    }
+
+    /// After `stop`: drops the requests in flight. Their jobs go back with no attempt spent.
+    pub fn cut_off(&self) {
+        self.0.cut.cancel();
     }
 
     /// After `stop`: resolves once every job in flight is settled or on its way back.

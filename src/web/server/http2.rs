@@ -14,8 +14,9 @@ use http::{Request, StatusCode};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::TaskTracker;
 
 use super::{Endpoint, RequestBody, ResponseFuture, Server, Transport};
 
@@ -37,6 +38,16 @@ struct Activity {
     frames_sent: AtomicU64,
 }
 
+/// Runs a connection's streams. They end soon after it, and shutdown waits for what they hold.
+#[derive(Clone)]
+struct Tracked(TaskTracker);
+
+impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Tracked {
+    fn execute(&self, stream: F) {
+        self.0.spawn(stream);
+    }
+}
+
 pub async fn serve(transport: Transport, server: &Arc<Server>, endpoint: &Arc<Endpoint>) {
     let activity = Arc::new(Activity {
         server: Arc::clone(server),
@@ -46,7 +57,7 @@ pub async fn serve(transport: Transport, server: &Arc<Server>, endpoint: &Arc<En
         frames_sent: AtomicU64::new(0),
     });
     let service = service_fn(|request| answer(request, &activity, endpoint));
-    let connection = Builder::new(TokioExecutor::new())
+    let connection = Builder::new(Tracked(server.tasks.clone()))
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
         // Callers that give up together reset many streams that we have not looked at yet.
         .max_pending_accept_reset_streams(STREAMS_PER_CONNECTION as usize)

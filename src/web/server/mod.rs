@@ -7,6 +7,7 @@ mod site;
 mod transport;
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -36,8 +38,10 @@ pub struct Server {
     connections: AtomicUsize,
     streams: AtomicUsize,
     refusals: Arc<Semaphore>,
+    /// The listeners, each of which owns its connections, and the streams of HTTP/2.
     tasks: TaskTracker,
     stop: CancellationToken,
+    cut: CancellationToken,
     /// Follows `stop`, whose own check takes a lock.
     stopping: AtomicBool,
 }
@@ -79,6 +83,7 @@ impl Server {
             refusals: Arc::new(Semaphore::new(POLITE_REFUSALS)),
             tasks: TaskTracker::new(),
             stop,
+            cut: CancellationToken::new(),
             stopping: AtomicBool::new(false),
         })
     }
@@ -109,7 +114,15 @@ impl Server {
         let server = Arc::clone(self);
         let refusal: Arc<str> = refusal.into();
         self.tasks.spawn(async move {
-            while let Some(accepted) = server.stop.run_until_cancelled(listener.accept()).await {
+            let mut open = JoinSet::new();
+            let mut stop = pin!(server.stop.cancelled());
+            loop {
+                let accepted = tokio::select! {
+                    biased;
+                    () = &mut stop => break,
+                    Some(_) = open.join_next() => continue,
+                    accepted = listener.accept() => accepted,
+                };
                 match accepted {
                     Ok((stream, peer)) => {
                         trace!(%peer, "connection");
@@ -117,7 +130,7 @@ impl Server {
                         if server.connections.fetch_add(1, Relaxed) >= server.max_connections {
                             server.refuse(stream, Arc::clone(&refusal));
                         } else if listen::tune(&stream).is_ok() {
-                            server.tasks.spawn(serve(stream, seat));
+                            open.spawn(serve(stream, seat));
                         }
                     }
                     Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
@@ -127,7 +140,11 @@ impl Server {
                     }
                 }
             }
+            drop(listener);
             server.stopping.store(true, Relaxed);
+            let all_closed = async { while open.join_next().await.is_some() {} };
+            server.cut.run_until_cancelled(all_closed).await;
+            open.shutdown().await;
         });
     }
 
@@ -143,6 +160,11 @@ impl Server {
             }
             drop(permit);
         });
+    }
+
+    /// During shutdown: drops every connection that is left, wherever it is waiting.
+    pub fn cut_off(&self) {
+        self.cut.cancel();
     }
 
     /// Resolves once shutdown has begun and every connection has closed.
