@@ -12,6 +12,15 @@ export SOAK_MINUTES="${1:-10}" SOAK_SEED="${2:-$RANDOM}"
 need_rust
 need redis-server
 
-echo "Soaking for $SOAK_MINUTES minutes with seed $SOAK_SEED"
+case "${SOAK_NODES:-}" in
+  "") runs=(one_node three_nodes) ;;
+  1) runs=(one_node) ;;
+  3) runs=(three_nodes) ;;
+  *) fail "SOAK_NODES must be 1 or 3" ;;
+esac
+length="$SOAK_MINUTES minutes"
+[[ -z ${SOAK_OPERATIONS:-} ]] || length="$SOAK_OPERATIONS operations"
+
+echo "Soaking for $length with seed $SOAK_SEED"
 exec cargo test --locked --profile "${SOAK_PROFILE:-profiling}" --test soak -- \
-  --ignored --nocapture --test-threads 1 one_node three_nodes
+  --ignored --nocapture --test-threads 1 "${runs[@]}"

@@ -1,5 +1,6 @@
 //! The servers under test, and the faults that they suffer.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
 use std::net::SocketAddr;
@@ -13,17 +14,17 @@ use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use crate::history::{Harm, Recorder};
-use crate::support::redis::{Port, Redis};
+use crate::support::redis::{Port, Sentinel, program};
 use crate::support::{Server, eventually};
 
 pub struct Fleet {
     nodes: Vec<Server>,
     /// Held throughout, so that no other process gets the address of a node that is down.
     ports: Vec<Port>,
-    redis: Option<Redis>,
+    redis: Option<Sentinel>,
     log: File,
 }
 
@@ -31,7 +32,7 @@ impl Fleet {
     pub async fn start(nodes: usize, log: PathBuf) -> Self {
         let redis = match nodes {
             1 => None,
-            _ => Some(Redis::with("appendfsync always\naof-load-truncated no").await),
+            _ => Some(Sentinel::with(3, "appendfsync always\naof-load-truncated no").await),
         };
         let ports = (0..nodes).map(|_| Port::reserve()).collect();
         let mut fleet = Self { nodes: Vec::new(), ports, redis, log: File::create(log).unwrap() };
@@ -49,23 +50,30 @@ impl Fleet {
 
     async fn launch(&self, index: usize, folder: Arc<TempDir>) -> Server {
         let port = self.ports[index].number.to_string();
-        let url = self.redis.as_ref().map(Redis::url);
+        let url = self.redis.as_ref().map(Sentinel::url);
         let mut settings = vec![("ESUB_PORT", &*port), ("ESUB_REPLAY", "missed")];
         // Small enough that a frozen member fills its window and is closed as slow.
         settings.extend([("ESUB_PSUB_WINDOW", "256"), ("ESUB_SLOW_TIMEOUT", "1.5")]);
+        // Shorter than a client's freeze, so that some are cut off.
+        settings.extend([("ESUB_SHUTDOWN_TIMEOUT", "1"), ("ESUB_PUSH_ALLOW", "127.0.0.1")]);
         if let Some(url) = &url {
             settings.extend([("ESUB_CLUSTER", &**url), ("ESUB_CLUSTER_TOKEN", "between-nodes")]);
+            settings.push(("ESUB_REDIS_REPLICAS", "1"));
         }
         Server::in_folder(folder, &[], &settings).await
     }
 
     /// One fault at a time, with quiet spells in which nothing is excused. Ends with all healed.
-    pub async fn misbehave(&mut self, duration: Duration, history: &Recorder, rng: &mut Rng) {
-        let end = Instant::now() + duration;
+    pub async fn misbehave(
+        &mut self,
+        is_over: impl Fn() -> bool,
+        history: &Recorder,
+        rng: &mut Rng,
+    ) {
         let mut deck = Vec::new();
         loop {
             sleep(Duration::from_millis(rng.u64(300..3_000))).await;
-            if Instant::now() >= end {
+            if is_over() {
                 return;
             }
             if deck.is_empty() {
@@ -77,15 +85,24 @@ impl Fleet {
             let length =
                 Duration::from_millis(rng.u64(if is_long { 3_000..7_000 } else { 0..900 }));
             self.inflict(&harm, length, rng).await;
-            history.fault(harm, from);
+            // Any long silence of the primary can end in a failover.
+            if let Some(redis) = &mut self.redis
+                && has_failed_over(redis).await
+            {
+                redis.rejoin().await;
+                history.fault(Harm::Failover, from);
+            }
+            if harm != Harm::Failover {
+                history.fault(harm, from);
+            }
         }
     }
 
     fn shuffled_harms(&self, rng: &mut Rng) -> Vec<Harm> {
         let mut any = || rng.usize(..self.nodes.len());
-        let mut harms = vec![Harm::KillNode(any()), Harm::FreezeNode(any())];
+        let mut harms = vec![Harm::KillNode(any()), Harm::StopNode(any()), Harm::FreezeNode(any())];
         match self.redis {
-            Some(_) => harms.extend([Harm::KillRedis, Harm::FreezeRedis]),
+            Some(_) => harms.extend([Harm::KillRedis, Harm::FreezeRedis, Harm::Failover]),
             None => harms.push(Harm::FillDisk),
         }
         rng.shuffle(&mut harms);
@@ -96,9 +113,15 @@ impl Fleet {
         match (harm, &mut self.redis) {
             (&Harm::KillNode(index), _) => {
                 self.nodes[index].kill().await;
-                sleep(length).await;
-                self.keep_log(index);
-                self.nodes[index] = self.launch(index, self.nodes[index].folder.clone()).await;
+                self.relaunch(index, length).await;
+            }
+            (&Harm::StopNode(index), _) => {
+                self.nodes[index].signal(Signal::TERM);
+                assert!(
+                    self.nodes[index].exit().await.success(),
+                    "node {index} did not exit cleanly"
+                );
+                self.relaunch(index, length).await;
             }
             (&Harm::FreezeNode(index), _) => {
                 self.nodes[index].signal(Signal::STOP);
@@ -115,19 +138,35 @@ impl Fleet {
                 cap(None).unwrap();
             }
             (Harm::KillRedis, Some(redis)) => {
-                let [_, folder]: [String; 2] = redis.query(&["CONFIG", "GET", "dir"]).await;
-                redis.kill();
+                redis.primary.kill();
                 sleep(length).await;
-                mend_append_only_file(Path::new(&folder)).await;
-                redis.restart().await;
+                mend_append_only_file(redis.primary.folder()).await;
+                redis.primary.restart().await;
             }
             (Harm::FreezeRedis, Some(redis)) => {
-                redis.signal(Signal::STOP);
+                redis.primary.signal(Signal::STOP);
                 sleep(length).await;
-                redis.signal(Signal::CONT);
+                redis.primary.signal(Signal::CONT);
+            }
+            (Harm::Failover, Some(redis)) if rng.bool() => {
+                redis.primary.kill();
+                redis.promoted().await;
+                mend_append_only_file(redis.primary.folder()).await;
+                redis.primary.restart().await;
+            }
+            (Harm::Failover, Some(redis)) => {
+                redis.primary.signal(Signal::STOP);
+                redis.promoted().await;
+                redis.primary.signal(Signal::CONT);
             }
             _ => unreachable!("{harm:?} is not a server's fault"),
         }
+    }
+
+    async fn relaunch(&mut self, index: usize, after: Duration) {
+        sleep(after).await;
+        self.keep_log(index);
+        self.nodes[index] = self.launch(index, self.nodes[index].folder.clone()).await;
     }
 
     fn keep_log(&mut self, index: usize) {
@@ -141,10 +180,33 @@ impl Drop for Fleet {
     }
 }
 
+/// Waits until the sentinels have agreed on a healthy primary. If it is the old one, its replica
+/// is in step again.
+async fn has_failed_over(redis: &Sentinel) -> bool {
+    let mut is_promoted = false;
+    eventually("the sentinels are at rest", async || {
+        let mut views = Vec::new();
+        for sentinel in &redis.sentinels {
+            let primary: HashMap<String, String> =
+                sentinel.query(&["SENTINEL", "MASTER", "main"]).await;
+            views.push((primary["flags"] == "master").then(|| primary["port"].clone()));
+        }
+        let all_name =
+            |port: &Port| views.iter().all(|view| *view == Some(port.number.to_string()));
+        is_promoted = all_name(&redis.replica.port);
+        let info = redis.primary.try_query::<String>(&["INFO", "replication"]).await;
+        is_promoted
+            || all_name(&redis.primary.port) && info.is_ok_and(|it| it.contains("state=online"))
+    })
+    .await;
+    is_promoted
+}
+
 /// Left to itself, Redis 7.0 keeps the first half of a transaction that a kill has cut short, and
 /// applies it at the restart after this one.
 async fn mend_append_only_file(folder: &Path) {
-    let mut command = Command::new("redis-check-aof");
+    let mut command = Command::new(program());
+    command.arg0("redis-check-aof");
     command.arg("--fix").arg(folder.join("appendonlydir/appendonly.aof.manifest"));
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     // It asks only if there is something to cut.

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -35,10 +36,19 @@ pub enum Way {
     Replay,
     Job,
     Call,
+    /// One copy of what was published to a topic. The other's id differs by [`SECOND_COPY`].
+    Published,
+    /// A job for a push consumer.
+    Webhook,
+    /// A job that is taken with `ack=auto`.
+    AutoAck,
 }
 
+/// The bit of an id that tells a publish's two copies apart.
+pub const SECOND_COPY: u64 = 1 << 40;
+
 impl Way {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 10] = [
         Self::Sub,
         Self::Stored,
         Self::KeepalivePool,
@@ -46,6 +56,9 @@ impl Way {
         Self::Replay,
         Self::Job,
         Self::Call,
+        Self::Published,
+        Self::Webhook,
+        Self::AutoAck,
     ];
 }
 
@@ -90,9 +103,13 @@ pub struct Received {
     pub number: Option<u64>,
     /// The soonest that a timed lease can end.
     pub leased_until: Option<Micros>,
+    /// Tells apart two deliveries of one attempt.
+    pub lease: u64,
+    /// It came in a push consumer's request.
+    pub posted: bool,
 }
 
-/// The end of a websocket, or of a sub that got no response.
+/// The end of a websocket, or of a sub or `ack=auto` take that got no response.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ended {
     pub session: u64,
@@ -103,12 +120,15 @@ pub struct Ended {
     pub confirmed: u64,
     /// With no close frame or response.
     pub broken: bool,
+    /// The server said that it was shutting down.
+    pub sent_away: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Settled {
     pub id: u64,
     pub attempt: u64,
+    pub lease: u64,
     pub is_ack: bool,
     pub time: Micros,
     pub outcome: Outcome,
@@ -116,14 +136,24 @@ pub struct Settled {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Harm {
-    KillClient { session: u64 },
-    ResetClient { session: u64 },
-    FreezeClient { at: String },
+    KillClient {
+        session: u64,
+    },
+    ResetClient {
+        session: u64,
+    },
+    FreezeClient {
+        at: String,
+    },
     KillNode(usize),
+    /// SIGTERM.
+    StopNode(usize),
     FreezeNode(usize),
     FillDisk,
     KillRedis,
     FreezeRedis,
+    /// The primary was killed or frozen until the sentinels had promoted its replica.
+    Failover,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -156,12 +186,13 @@ pub enum Event {
 pub struct Recorder {
     start: Instant,
     file: Mutex<BufWriter<File>>,
+    sends: AtomicU64,
 }
 
 impl Recorder {
     pub fn create(path: &Path) -> Self {
         let file = BufWriter::with_capacity(1 << 16, File::create(path).unwrap());
-        Self { start: Instant::now(), file: Mutex::new(file) }
+        Self { start: Instant::now(), file: Mutex::new(file), sends: AtomicU64::new(0) }
     }
 
     pub fn now(&self) -> Micros {
@@ -172,7 +203,12 @@ impl Recorder {
         Span { from, to: self.now() }
     }
 
+    pub fn sends(&self) -> u64 {
+        self.sends.load(Relaxed)
+    }
+
     pub fn record(&self, event: Event) {
+        self.sends.fetch_add(matches!(event, Event::Sent(_)).into(), Relaxed);
         let mut file = self.file.lock();
         serde_json::to_writer(&mut *file, &event).unwrap();
         file.write_all(b"\n").unwrap();

@@ -10,7 +10,7 @@ mod load;
 mod support;
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fleet::Fleet;
 use history::{Event, Recorder};
@@ -48,7 +48,13 @@ async fn soak(nodes: usize) {
     let mut fleet = Fleet::start(nodes, path.with_extension("log")).await;
     let (run, mut clients) = load::start(history, fleet.addresses(), &mut rng).await;
     // The two runs share the minutes.
-    fleet.misbehave(Duration::from_secs_f64(minutes * 30.0), &run.history, &mut rng).await;
+    let end = Instant::now() + Duration::from_secs_f64(minutes * 30.0);
+    let operations = std::env::var_os("SOAK_OPERATIONS").map(|_| setting::<u64>("SOAK_OPERATIONS"));
+    let is_over = || match operations {
+        Some(operations) => run.history.sends() >= operations,
+        None => Instant::now() >= end,
+    };
+    fleet.misbehave(is_over, &run.history, &mut rng).await;
     run.drain().await;
     while let Some(client) = clients.join_next().await {
         client.expect("a client failed");

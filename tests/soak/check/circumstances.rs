@@ -48,16 +48,31 @@ impl Circumstances {
 
     /// A broken connection excuses much, so it needs a cause of its own.
     pub fn explain_end(&self, session: &Ended) -> Finding {
-        let Ended { at, node, span, .. } = session;
+        let is_explained =
+            if session.broken { self.was_harmed(session) } else { !session.sent_away };
+        (is_explained || self.was_stopped(session)).then_some(None).ok_or(Violation::CutOff)
+    }
+
+    /// Whether the break can have cost a response. A shutdown closes only idle connections.
+    pub fn may_have_lost_a_response(&self, request: &Ended) -> bool {
+        request.broken && (self.was_harmed(request) || !self.was_stopped(request))
+    }
+
+    fn was_harmed(&self, session: &Ended) -> bool {
         // The close frame for a member that has been dropped can be lost in a reset.
-        let was_frozen = self.freezes_at(at).any(|freeze| freeze.overlaps(*span));
-        // A request can go out on a kept connection to the process that was killed.
-        let lately = Span { from: span.from.saturating_sub(GRACE), ..*span };
-        let is_explained = !session.broken
-            || was_frozen
+        self.freezes_at(&session.at).any(|freeze| freeze.overlaps(session.span))
             || self.killed_clients.contains(&session.session)
-            || self.during(lately, |harm| *harm == Harm::KillNode(*node));
-        is_explained.then_some(None).ok_or(Violation::CutOff)
+            || self.befell(session, Harm::KillNode)
+    }
+
+    fn was_stopped(&self, session: &Ended) -> bool {
+        self.befell(session, Harm::StopNode)
+    }
+
+    fn befell(&self, Ended { node, span, .. }: &Ended, harm: fn(usize) -> Harm) -> bool {
+        // A request can go out on a kept connection to the process that has ended.
+        let lately = Span { from: span.from.saturating_sub(GRACE), ..*span };
+        self.during(lately, |it| *it == harm(*node))
     }
 
     pub fn during(&self, span: Span, is_it: impl Fn(&Harm) -> bool) -> bool {
@@ -71,6 +86,7 @@ impl Circumstances {
         let is_it = |index| node.is_none_or(|node| node == index);
         self.during(span, |harm| match *harm {
             Harm::KillNode(index) => is_it(index),
+            Harm::StopNode(_) => false,
             Harm::FreezeNode(index) => self.is_cluster && is_it(index),
             _ => true,
         })

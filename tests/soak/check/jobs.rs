@@ -1,32 +1,49 @@
 //! The rules for jobs and calls.
 
+use std::collections::HashSet;
+
 use super::circumstances::{Circumstances, GRACE};
 use super::{Finding, Story, Violation};
-use crate::history::{Micros, Outcome, Received, Sent, Settled, Span, Way};
+use crate::history::{Harm, Micros, Outcome, Received, Sent, Settled, Span, Way};
 
 /// Leases run on the wall clock, in whole milliseconds.
 const ROUNDING: Micros = 10_000;
 
-pub fn check(sent: &Sent, story: &Story, around: &Circumstances) -> [Finding; 3] {
-    let mut deliveries: Vec<_> = story.received.iter().collect();
+pub fn check(sent: &Sent, story: &Story, around: &Circumstances) -> [Finding; 4] {
+    let (undone, mut deliveries): (Vec<_>, Vec<_>) =
+        story.received.iter().partition(|delivery| may_be_undone(story, delivery, around));
     deliveries.sort_by_key(|delivery| (delivery.number, delivery.time));
+    let is_repeat = !undone.is_empty() && story.received.len() > 1;
     [
-        loss(sent, story, deliveries.last().copied()),
+        loss(sent, story, undone.iter().chain(deliveries.last()).copied()),
         repeat(story, &deliveries, around),
-        refusals(story, around),
+        refusals(story, &deliveries, around),
+        Ok(is_repeat.then_some("repeat: a failover undid the lease")),
     ]
 }
 
 fn settlement<'a>(story: &'a Story, delivery: &Received) -> Option<&'a Settled> {
-    story.settled.iter().rfind(|settled| Some(settled.attempt) == delivery.number)
+    let is_its = |it: &&Settled| Some(it.attempt) == delivery.number && it.lease == delivery.lease;
+    story.settled.iter().rfind(is_its)
+}
+
+/// A take does not wait for the replica. A settlement does, and so vouches for its take.
+fn may_be_undone(story: &Story, delivery: &Received, around: &Circumstances) -> bool {
+    let unreplicated = Span { from: delivery.time, to: delivery.time + GRACE };
+    around.during(unreplicated, |harm| *harm == Harm::Failover)
+        && settlement(story, delivery).is_none_or(|it| it.outcome != Outcome::Accepted)
 }
 
 /// A job must go on coming until an ack may have reached the server. Nothing excuses a loss.
-fn loss(sent: &Sent, story: &Story, last: Option<&Received>) -> Finding {
-    let ack = last.and_then(|last| settlement(story, last));
-    let is_finished = ack.is_some_and(|it| it.is_ack && it.outcome != Outcome::Refused);
+fn loss<'a>(
+    sent: &Sent,
+    story: &Story,
+    may_be_last: impl Iterator<Item = &'a Received>,
+) -> Finding {
+    let mut acks = may_be_last.filter_map(|last| settlement(story, last));
+    let is_finished = acks.any(|it| it.is_ack && it.outcome != Outcome::Refused);
     let is_answered = sent.way != Way::Call || story.answered.is_some();
-    let is_owed = sent.outcome.is_promise() || last.is_some();
+    let is_owed = sent.outcome.is_promise() || !story.received.is_empty();
     if is_owed && !(is_finished && is_answered) { Err(Violation::Lost) } else { Ok(None) }
 }
 
@@ -37,7 +54,7 @@ fn repeat(story: &Story, deliveries: &[&Received], around: &Circumstances) -> Fi
         cause = match settled {
             // A job that was still unwritten when its socket closed has used no attempt.
             _ if earlier.number == later.number => {
-                earlier.socket.and_then(|_| lease_end(earlier, later.time, around))
+                lease_end(earlier, later.time, around).filter(|_| earlier.leased_until.is_none())
             }
             Some(Settled { is_ack: true, outcome: Outcome::Accepted, .. }) => None,
             Some(Settled { is_ack: false, .. }) => Some("repeat: the job was nacked"),
@@ -49,11 +66,13 @@ fn repeat(story: &Story, deliveries: &[&Received], around: &Circumstances) -> Fi
 }
 
 /// A lease is honoured for as long as it lasts.
-fn refusals(story: &Story, around: &Circumstances) -> Finding {
-    for refusal in story.settled.iter().filter(|it| it.outcome == Outcome::Refused) {
-        let delivery = story.received.iter().find(|it| it.number == Some(refusal.attempt));
-        let cause = delivery.and_then(|delivery| lease_end(delivery, refusal.time, around));
-        cause.ok_or(Violation::LeaseBroken)?;
+fn refusals(story: &Story, deliveries: &[&Received], around: &Circumstances) -> Finding {
+    for delivery in deliveries {
+        if let Some(refusal @ Settled { outcome: Outcome::Refused, .. }) =
+            settlement(story, delivery)
+        {
+            lease_end(delivery, refusal.time, around).ok_or(Violation::LeaseBroken)?;
+        }
     }
     Ok(None)
 }
@@ -63,10 +82,17 @@ fn lease_end(delivery: &Received, time: Micros, around: &Circumstances) -> Optio
     if let Some(until) = delivery.leased_until {
         return (time + ROUNDING >= until).then_some("repeat: the lease ran out");
     }
+    if delivery.posted {
+        let acking = around.while_held(Span { from: delivery.time, to: delivery.time }, "");
+        return around
+            .was_impaired(acking, None)
+            .then_some("repeat: a push consumer's ack was not stored");
+    }
     let session = around.session_of(delivery)?;
     // The worker learns of its socket's end after the server does.
     let span = Span { from: delivery.time.min(time), to: time };
     let has_closed = session.span.to <= time + GRACE
+        || around.during(span, |harm| *harm == Harm::StopNode(session.node))
         || session.broken && session.span.to <= around.while_held(span, &session.at).to;
     if has_closed {
         Some("repeat: the worker's socket closed")
@@ -74,5 +100,37 @@ fn lease_end(delivery: &Received, time: Micros, around: &Circumstances) -> Optio
         around
             .was_impaired(span, Some(session.node))
             .then_some("repeat: the worker's node was taken for dead")
+    }
+}
+
+/// A publish is all or nothing, even if its answer was lost.
+pub fn whole_publish(sent: &Sent, story: &Story, other_copy: Option<&Story>) -> Finding {
+    let is_missing = sent.outcome == Outcome::Unknown && story.received.is_empty();
+    let is_torn = is_missing && other_copy.is_some_and(|other| !other.received.is_empty());
+    if is_torn { Err(Violation::Torn) } else { Ok(None) }
+}
+
+/// With `ack=auto` a job comes at most once, and each take that broke can have cost one.
+#[derive(Default)]
+pub struct AutoAcks {
+    blamed: HashSet<u64>,
+}
+
+impl AutoAcks {
+    /// Call in the order of the ids.
+    pub fn check(&mut self, sent: &Sent, received: &[Received], around: &Circumstances) -> Finding {
+        match received {
+            [_, _, ..] => Err(Violation::Repeated),
+            [] if sent.outcome.is_promise() => {
+                let take = around.sessions_at(&sent.to).find(|take| {
+                    take.span.to >= sent.span.from
+                        && around.may_have_lost_a_response(take)
+                        && !self.blamed.contains(&take.session)
+                });
+                self.blamed.insert(take.ok_or(Violation::Lost)?.session);
+                Ok(Some("lost: the response to a take with ack=auto broke"))
+            }
+            _ => Ok(None),
+        }
     }
 }

@@ -8,7 +8,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use crate::history::{Event, Outcome, Received, Sent, Settled, Way};
+use crate::history::{Event, Outcome, Received, SECOND_COPY, Sent, Settled, Way};
 use circumstances::Circumstances;
 pub use report::{Report, Violation};
 
@@ -46,16 +46,23 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
     for session in around.sessions() {
         report.note(around.explain_end(session), session);
     }
-    let mut order = replies::Order::default();
+    let (mut order, mut auto_acks) = (replies::Order::default(), jobs::AutoAcks::default());
     for story in stories.values() {
         let Some(sent) = &story.sent else {
             report.note(Err(Violation::NeverSent), story);
             continue;
         };
         report.note(arrival(sent, story), story);
+        if sent.way == Way::Published {
+            let other_copy = stories.get(&(sent.id ^ SECOND_COPY));
+            report.note(jobs::whole_publish(sent, story, other_copy), story);
+        }
         let findings = match sent.way {
-            Way::Job | Way::Call => jobs::check(sent, story, &around),
-            _ => [
+            Way::Job | Way::Call | Way::Published | Way::Webhook => {
+                jobs::check(sent, story, &around).to_vec()
+            }
+            Way::AutoAck => vec![auto_acks.check(sent, &story.received, &around)],
+            _ => vec![
                 replies::loss(sent, &story.received, &around),
                 replies::repeat(sent, &story.received, &around),
                 order.check(sent, &story.received, &around),

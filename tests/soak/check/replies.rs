@@ -14,9 +14,9 @@ pub fn loss(sent: &Sent, received: &[Received], around: &Circumstances) -> Findi
     }
     let mut sessions = around.sessions_at(&sent.to);
     let cause = match (sent.way, sent.outcome) {
-        (Way::Sub, _) => {
-            sessions.any(|sub| sub.broken).then_some("lost: the sub's connection broke")
-        }
+        (Way::Sub, _) => sessions
+            .any(|sub| around.may_have_lost_a_response(sub))
+            .then_some("lost: the sub's connection broke"),
         (Way::KeepalivePool, Outcome::Accepted) => {
             let held = around.while_held(sent.span, &sent.to);
             let has_member_left = sessions.any(|it| (held.from..=held.to).contains(&it.span.to));

@@ -17,6 +17,8 @@ pub enum Violation {
     Damaged,
     NeverSent,
     RefusedButDelivered,
+    /// One copy of a publish arrived, and the other did not.
+    Torn,
     /// It arrived before a reply that was sent earlier.
     Overtook,
     /// A settlement was refused while its lease lasted.

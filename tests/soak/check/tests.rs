@@ -31,7 +31,7 @@ fn on_socket(session: u64, second: u64) -> Event {
 
 fn ended(session: u64, second: u64, confirmed: u64, broken: bool) -> Event {
     let (at, span) = (KEY.into(), span(0, second));
-    Event::Ended(Ended { session, at, node: 0, span, confirmed, broken })
+    Event::Ended(Ended { session, at, node: 0, span, confirmed, broken, sent_away: false })
 }
 
 fn fault(harm: Harm, second: u64) -> Event {
@@ -44,7 +44,7 @@ fn leased(attempt: u64, second: u64) -> Event {
 }
 
 fn settled(attempt: u64, is_ack: bool, outcome: Outcome) -> Event {
-    Event::Settled(Settled { id: 1, attempt, is_ack, time: 10 * SECOND, outcome })
+    Event::Settled(Settled { id: 1, attempt, lease: 0, is_ack, time: 10 * SECOND, outcome })
 }
 
 #[track_caller]
@@ -148,6 +148,68 @@ fn a_job_must_be_finished_and_a_call_answered() {
     assert_finds(&[Lost], &call, &[]);
     assert_finds(&[Damaged], &call, &[Event::Answered { id: 1, digest: 8 }]);
     assert_finds(&[], &call, &[Event::Answered { id: 1, digest: 7 }]);
+}
+
+#[test]
+fn a_shutdown_explains_the_end_of_a_connection_and_no_loss() {
+    let stop = [fault(Harm::StopNode(0), 10)];
+    let Event::Ended(closed) = ended(5, 10, 0, false) else { unreachable!() };
+    for end in [Event::Ended(Ended { sent_away: true, ..closed }), ended(5, 10, 0, true)] {
+        let end = [end];
+        assert_finds(&[], &end, &stop);
+        assert_finds(&[CutOff], &end, &[fault(Harm::StopNode(1), 10)]);
+        for way in [Way::Sub, Way::KeepalivePool, Way::AutoAck] {
+            assert_finds(&[Lost], &[end[0].clone(), sent(1, way, Accepted)], &stop);
+        }
+    }
+}
+
+#[test]
+fn a_publish_reaches_both_queues_or_neither() {
+    let publish =
+        |other| [sent(1, Way::Published, Unknown), sent(1 | SECOND_COPY, Way::Published, other)];
+    let one_copy = [leased(1, 10), settled(1, true, Accepted)];
+    assert_finds(&[], &publish(Unknown), &[]);
+    assert_finds(&[Torn], &publish(Unknown), &one_copy);
+    assert_finds(&[], &publish(Refused), &one_copy);
+    assert_finds(&[Lost], &publish(Accepted), &one_copy);
+}
+
+#[test]
+fn a_receivers_2xx_ends_a_job_unless_the_store_misses_it() {
+    let posted =
+        |attempt, second| Event::Received(Received { posted: true, ..numbered(attempt, second) });
+    let history =
+        [sent(1, Way::Webhook, Accepted), posted(1, 10), posted(2, 20), settled(2, true, Unknown)];
+    let acked = || settled(1, true, Unknown);
+    assert_finds(&[], &history, &[settled(1, false, Unknown)]);
+    assert_finds(&[Lost], &history[..2], &[settled(1, false, Unknown)]);
+    assert_finds(&[Repeated], &history, &[acked()]);
+    assert_finds(&[Repeated], &history, &[acked(), fault(Harm::StopNode(0), 10)]);
+    assert_finds(&[Repeated], &history, &[acked(), fault(Harm::KillNode(0), 15)]);
+    assert_finds(&[], &history, &[acked(), fault(Harm::KillNode(0), 10)]);
+}
+
+#[test]
+fn ack_auto_never_repeats_and_loses_one_job_to_each_broken_take() {
+    let history = [sent(1, Way::AutoAck, Accepted), fault(Harm::KillNode(0), 5)];
+    assert_finds(&[Repeated], &history, &[Event::Received(copy(10)), Event::Received(copy(11))]);
+    assert_finds(&[Lost], &history, &[]);
+    assert_finds(&[Lost], &history, &[ended(5, 9, 0, true)]);
+    assert_finds(&[], &history, &[ended(5, 10, 0, true)]);
+    assert_finds(&[Lost], &history, &[ended(5, 10, 0, true), sent(2, Way::AutoAck, Accepted)]);
+}
+
+#[test]
+fn a_failover_undoes_only_recent_leases_and_no_ack() {
+    let history =
+        [sent(1, Way::Job, Accepted), leased(1, 10), leased(2, 11), settled(2, true, Accepted)];
+    let failover = |second| fault(Harm::Failover, second);
+    assert_finds(&[], &history, &[failover(11), settled(1, true, Refused)]);
+    assert_finds(&[Repeated], &history, &[failover(12)]);
+    assert_finds(&[Repeated], &history, &[fault(Harm::KillRedis, 11)]);
+    assert_finds(&[Repeated], &history, &[failover(11), settled(1, true, Accepted)]);
+    assert_finds(&[Lost], &history[..2], &[failover(11)]);
 }
 
 #[test]

@@ -4,6 +4,8 @@ mod pools;
 mod queues;
 mod session;
 mod subs;
+mod topics;
+mod webhooks;
 
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hasher};
@@ -17,7 +19,9 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::history::{Event, Micros, Outcome, Received, Recorder, SECOND, Sent, Way};
+use crate::history::{
+    Ended, Event, Micros, Outcome, Received, Recorder, SECOND, SECOND_COPY, Sent, Way,
+};
 use crate::support::{Answer, Client};
 
 /// What all clients share.
@@ -51,7 +55,13 @@ pub async fn start(
 
     let mut clients = JoinSet::new();
     let mut actor = || Actor { run: Arc::clone(&run), rng: rng.fork() };
+    topics::configure(&run.nodes[0]).await;
+    clients.spawn(topics::publisher(actor()));
+    clients.spawn(webhooks::receiver(actor()).await);
+    clients.spawn(queues::producer(actor(), Way::Webhook, queues::HOOKS));
+    clients.spawn(queues::producer(actor(), Way::AutoAck, queues::AUTO));
     for lane in 0..4 {
+        clients.spawn(queues::auto_taker(actor()));
         clients.spawn(subs::round_trips(actor(), lane));
     }
     // One key under two tokens, and one token on two keys.
@@ -80,7 +90,7 @@ pub async fn start(
     }
     clients.spawn(queues::batch_worker(actor(), queues::JOBS));
     for _ in 0..3 {
-        clients.spawn(queues::producer(actor()));
+        clients.spawn(queues::producer(actor(), Way::Job, queues::JOBS));
         clients.spawn(queues::caller(actor()));
     }
     (run, clients)
@@ -125,6 +135,11 @@ impl Run {
 struct Message {
     id: u64,
     body: String,
+}
+
+/// A publish leaves two jobs with one body, and each has a story of its own.
+fn copy_at(address: &str, id: u64) -> u64 {
+    if address == queues::HOOKS { id | SECOND_COPY } else { id }
 }
 
 fn digest(body: &[u8]) -> u64 {
@@ -230,7 +245,7 @@ impl Actor {
     }
 
     fn sent(&self, way: Way, to: &str, message: &Message, from: Micros, outcome: Outcome) {
-        let (id, span) = (message.id, self.run.history.since(from));
+        let (id, span) = (copy_at(to, message.id), self.run.history.since(from));
         let mut progress = self.run.progress.lock();
         if !progress.arrived.remove(&id) && outcome.is_promise() && way != Way::Sub {
             progress.owed.insert(id);
@@ -239,10 +254,17 @@ impl Actor {
         self.record(Event::Sent(Sent { id, way, to: to.to_owned(), digest, span, outcome }));
     }
 
+    /// A request that may have been answered with a message got no response.
+    fn broke(&self, session: u64, at: &str, node: usize, from: Micros) {
+        let (at, span) = (at.to_owned(), self.run.history.since(from));
+        let ended = Ended { session, at, node, span, confirmed: 0, broken: true, sent_away: false };
+        self.record(Event::Ended(ended));
+    }
+
     /// Returns the message's id.
     fn received(&self, at: &str, body: &[u8], details: Received) -> u64 {
         let id = body.split(|byte| *byte == b':').next().and_then(|id| str::from_utf8(id).ok());
-        let (id, time) = (id.and_then(|id| id.parse().ok()).unwrap_or(0), self.now());
+        let (id, time) = (copy_at(at, id.and_then(|id| id.parse().ok()).unwrap_or(0)), self.now());
         let mut progress = self.run.progress.lock();
         progress.last_arrival = time;
         if !progress.owed.remove(&id) {

@@ -1,8 +1,9 @@
-//! Producers, callers and three kinds of worker.
+//! Producers, callers and four kinds of worker.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use hyper_util::client::legacy;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::Message as Frame;
@@ -14,18 +15,27 @@ use crate::support::Client;
 
 pub const JOBS: &str = "jobs";
 pub const CALLS: &str = "calls";
+pub const HOOKS: &str = "hooks";
+pub const AUTO: &str = "auto";
+const ALL: [&str; 4] = [JOBS, CALLS, HOOKS, AUTO];
 const LEASE_SECONDS: u64 = 2;
 
 pub async fn configure(node: &Client) {
-    let settings = json!({ "max_attempts": 0, "max_jobs": 2_000, "lease": LEASE_SECONDS });
-    for queue in [JOBS, CALLS] {
-        let answer = node.send(&format!("PUT /queues/{queue}"), &[], settings.to_string()).await;
-        assert_eq!(answer.status, 200, "{answer:?}");
+    for queue in ALL {
+        // Jobs that go one to a request would take long to drain.
+        let max_jobs = if queue == JOBS { 2_000 } else { 300 };
+        let settings = json!({ "max_attempts": 0, "max_jobs": max_jobs, "lease": LEASE_SECONDS });
+        put(node, &format!("/queues/{queue}"), settings).await;
     }
 }
 
+pub async fn put(node: &Client, path: &str, body: Value) {
+    let answer = node.send(&format!("PUT {path}"), &[], body.to_string()).await;
+    assert!([200, 201].contains(&answer.status), "{answer:?}");
+}
+
 pub async fn are_empty(node: &Client) -> bool {
-    for queue in [JOBS, CALLS] {
+    for queue in ALL {
         let Ok(answer) = node.try_send(&format!("GET /queues/{queue}"), &[], "").await else {
             return false;
         };
@@ -36,9 +46,10 @@ pub async fn are_empty(node: &Client) -> bool {
     true
 }
 
-pub async fn producer(mut actor: Actor) {
+pub async fn producer(mut actor: Actor, way: Way, queue: &'static str) {
     while actor.is_sending() {
-        let count = if actor.rng.u8(..4) == 0 { actor.rng.u8(2..50) } else { 1 };
+        let is_batch = way == Way::Job && actor.rng.u8(..4) == 0;
+        let count = if is_batch { actor.rng.u8(2..50) } else { 1 };
         let jobs: Vec<_> = (0..count).map(|_| actor.message()).collect();
         let (line, body) = match jobs.as_slice() {
             [job] => {
@@ -51,9 +62,9 @@ pub async fn producer(mut actor: Actor) {
             }
         };
         let from = actor.now();
-        let answer = actor.ask(&format!("POST /queues/{JOBS}/{line}"), &body, &[201, 429]).await;
+        let answer = actor.ask(&format!("POST /queues/{queue}/{line}"), &body, &[201, 429]).await;
         let outcome = outcome_of(answer.map(|answer| answer.status == 201));
-        jobs.iter().for_each(|job| actor.sent(Way::Job, JOBS, job, from, outcome));
+        jobs.iter().for_each(|job| actor.sent(way, queue, job, from, outcome));
         if outcome != Outcome::Accepted {
             actor.back_off().await;
         }
@@ -92,7 +103,7 @@ fn hang_up(actor: &Actor) {
     actor.run.history.fault(Harm::KillClient { session: actor.run.next_id() }, actor.now());
 }
 
-fn outcome_of(success: Option<bool>) -> Outcome {
+pub fn outcome_of(success: Option<bool>) -> Outcome {
     success.map_or(Outcome::Unknown, |ok| if ok { Outcome::Accepted } else { Outcome::Refused })
 }
 
@@ -107,15 +118,18 @@ struct Taken {
 impl Taken {
     fn record(actor: &Actor, queue: &str, job: &Value, details: Received) -> Self {
         let (attempt, body) = (job["attempts"].as_u64().unwrap(), job["body"].as_str().unwrap());
-        let id =
-            actor.received(queue, body.as_bytes(), Received { number: Some(attempt), ..details });
+        let lease = job["lease"].as_str().unwrap().to_owned();
+        let details =
+            Received { number: Some(attempt), lease: digest(lease.as_bytes()), ..details };
+        let id = actor.received(queue, body.as_bytes(), details);
         let reply = if queue == CALLS { body } else { "" }.to_owned();
-        Self { id, attempt, lease: job["lease"].as_str().unwrap().to_owned(), reply }
+        Self { id, attempt, lease, reply }
     }
 
     fn settled(&self, actor: &Actor, is_ack: bool, outcome: Outcome) {
         let (id, attempt, time) = (self.id, self.attempt, actor.now());
-        actor.record(Event::Settled(Settled { id, attempt, is_ack, time, outcome }));
+        let lease = digest(self.lease.as_bytes());
+        actor.record(Event::Settled(Settled { id, attempt, lease, is_ack, time, outcome }));
     }
 }
 
@@ -158,6 +172,25 @@ pub async fn http_worker(mut actor: Actor, queue: &'static str) {
         let line = format!("POST /queues/{queue}/leases/{}/{action}", job.lease);
         let answer = actor.ask(&line, &job.reply, &[204, 409]).await;
         job.settled(&actor, is_ack, outcome_of(answer.map(|answer| answer.status == 204)));
+    }
+}
+
+pub async fn auto_taker(mut actor: Actor) {
+    let line = format!("POST /queues/{AUTO}/take?wait=0.2&ack=auto");
+    while actor.is_receiving() {
+        let (session, node, from) = (actor.run.next_id(), actor.any_node(), actor.now());
+        match actor.run.nodes[node].try_send(&line, &[], "").await {
+            Ok(answer) => match actor.screen(&line, answer, &[200, 204]) {
+                Some(answer) if answer.status == 200 => {
+                    actor.received(AUTO, &answer.body, Received::default());
+                    continue;
+                }
+                _ => {}
+            },
+            Err(error) if error.downcast_ref().is_some_and(legacy::Error::is_connect) => {}
+            Err(_) => actor.broke(session, AUTO, node, from),
+        }
+        actor.back_off().await;
     }
 }
 

@@ -132,12 +132,12 @@ impl Session {
 
     pub fn end(self, actor: &Actor, confirmed: u64) {
         let Self { id: session, at, node, from, farewell, .. } = self;
-        if let Some(code) = farewell.filter(|code| ![1000, 1008, 1013, 4409].contains(code)) {
+        if let Some(code) = farewell.filter(|code| ![1000, 1001, 1008, 1013, 4409].contains(code)) {
             actor.record(Event::Surprise(format!("session {session} was closed with {code}")));
         }
         let (at, span) = (at.to_owned(), actor.run.history.since(from));
-        let broken = farewell.is_none();
-        actor.record(Event::Ended(Ended { session, at, node, span, confirmed, broken }));
+        let (broken, sent_away) = (farewell.is_none(), farewell == Some(1001));
+        actor.record(Event::Ended(Ended { session, at, node, span, confirmed, broken, sent_away }));
     }
 }
 

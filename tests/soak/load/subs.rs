@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::Actor;
-use crate::history::{Ended, Event, Harm, Received, Way};
+use crate::history::{Harm, Received, Way};
 
 /// Each round is a sub and two replies that race for it. A key comes round again with a new token.
 pub async fn round_trips(mut actor: Actor, lane: usize) {
@@ -47,8 +47,7 @@ async fn sub(actor: &mut Actor, at: &str) {
         Ok(Err(_)) => {}
         Err(_) => actor.run.history.fault(Harm::KillClient { session }, actor.now()),
     }
-    let (at, span) = (at.to_owned(), actor.run.history.since(from));
-    actor.record(Event::Ended(Ended { session, at, node, span, confirmed: 0, broken: true }));
+    actor.broke(session, at, node, from);
     actor.back_off().await;
 }
 
