@@ -147,8 +147,7 @@ impl Burlesque {
                 statuses.iter().map(|(name, it)| (&**name, it)).collect();
             return Ok(reply::ok(JSON_UTF8, json::compact(&by_name)));
         }
-        let app = Arc::clone(&self.app);
-        Ok(reply::streamed(JSON_UTF8, |out| async move {
+        Ok(reply::streamed(&self.app, JSON_UTF8, |app, mut out| async move {
             let mut commas = Commas::default();
             out.write("{").await;
             for (name, status) in statuses {
@@ -167,11 +166,11 @@ impl Burlesque {
             queue: &'a str,
             message: &'a str,
         }
-        let (app, mut queues) = (Arc::clone(&self.app), Vec::new());
+        let (app, mut queues) = (&self.app, Vec::new());
         for name in names {
             queues.extend(app.queues.store().queue(name).await?);
         }
-        Ok(reply::streamed(JSON_UTF8, |out| async move {
+        Ok(reply::streamed(app, JSON_UTF8, |app, mut out| async move {
             let mut commas = Commas::default();
             out.write("[").await;
             for queue in queues {
@@ -179,11 +178,16 @@ impl Burlesque {
                 let mut left = queue.counts.ready;
                 while left > 0 {
                     let jobs = app.queues.drain(queue.name.clone()).await?;
-                    left = if jobs.is_empty() { 0 } else { left.saturating_sub(jobs.len() as u64) };
-                    for job in app.queues.keep_text(jobs).await? {
-                        let entry =
-                            json::compact(&Flushed { queue: &job.queue, message: &job.text() });
-                        out.write_job(format!("{}{entry}", commas.next()), Some(job)).await;
+                    let rest =
+                        if jobs.is_empty() { 0 } else { left.saturating_sub(jobs.len() as u64) };
+                    let (jobs, mut after) = (app.queues.keep_text(jobs).await?, commas);
+                    let entries = jobs.iter().map(|job| {
+                        let entry = Flushed { queue: &job.queue, message: &job.text() };
+                        after.next().to_owned() + &json::compact(&entry)
+                    });
+                    let text = entries.collect();
+                    if out.offer(text, jobs).await {
+                        (commas, left) = (after, rest);
                     }
                 }
             }

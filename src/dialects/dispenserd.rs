@@ -15,7 +15,7 @@ use tokio::sync::Mutex;
 
 use super::asked::{Asked, queue_name};
 use super::json::{self, Field};
-use super::listing::{self, ReadyJobs};
+use super::listing;
 use super::reply::{self, Commas, JSON};
 use super::site::{Answer, Dialect, Request};
 use crate::app::App;
@@ -158,20 +158,17 @@ impl Dispenserd {
         let queues = listing::queues(&self.app, usize::MAX).await?.into_iter();
         let lanes: BTreeSet<_> =
             queues.map(|queue| queue.name).chain([queue_name(MAIN)?]).collect();
-        let app = Arc::clone(&self.app);
-        Ok(reply::streamed(JSON, |out| async move {
+        Ok(reply::streamed(&self.app, JSON, |app, mut out| async move {
             let mut between_lanes = Commas::default();
             out.write("{").await;
             for lane in lanes {
                 out.write(format!("{}\n  {}: [", between_lanes.next(), json::compact(&&*lane)))
                     .await;
-                let (mut jobs, mut commas, mut end) = (ReadyJobs::of(lane), Commas::default(), "]");
-                while let Some(job) = jobs.next(&app).await? {
-                    let entry = json::indented(&Listed::new(&job)).replace('\n', "\n    ");
-                    out.write(format!("{}\n    {entry}", commas.next())).await;
-                    end = "\n  ]";
-                }
-                out.write(end).await;
+                let entry = |job: &Job| {
+                    format!("\n{}", json::indented(&Listed::new(job))).replace('\n', "\n    ")
+                };
+                let has_any = listing::ready_jobs(&app, lane, &mut out, entry).await?;
+                out.write(if has_any { "\n  ]" } else { "]" }).await;
             }
             out.write("\n}").await;
             Ok(())

@@ -1,5 +1,6 @@
 //! The originals list everything at once, where the store gives pages.
 
+use super::reply::{Commas, Pieces};
 use crate::app::App;
 use crate::store::{CHUNK, Job, JobState, Peek, QueueInfo, QueueName, Result, StoreError, Worker};
 
@@ -32,29 +33,30 @@ pub async fn workers(app: &App) -> Result<Vec<Worker>> {
     }
 }
 
-/// A queue's ready jobs in the order of delivery, none of them taken.
-pub struct ReadyJobs {
-    next_page: Option<Peek>,
-    page: std::vec::IntoIter<Job>,
-}
-
-impl ReadyJobs {
-    pub fn of(queue: QueueName) -> Self {
-        let peek = Peek { max_bytes: PAGE_BYTES, ..Peek::new(queue, JobState::Ready) };
-        Self { next_page: Some(peek), page: Vec::new().into_iter() }
-    }
-
-    pub async fn next(&mut self, app: &App) -> Result<Option<Job>> {
-        while self.page.len() == 0
-            && let Some(peek) = self.next_page.take()
-        {
-            let page = match app.queues.store().peek(peek.clone()).await {
-                Err(StoreError::NoSuchQueue(_)) => break,
-                page => page?,
-            };
-            self.next_page = page.next.map(|after| Peek { after: Some(after), ..peek });
-            self.page = page.jobs.into_iter();
+/// Writes the `entry` of each ready job, in the order of delivery and with commas between. None is
+/// taken. Returns whether there was any.
+pub async fn ready_jobs(
+    app: &App,
+    queue: QueueName,
+    out: &mut Pieces,
+    entry: fn(&Job) -> String,
+) -> Result<bool> {
+    let mut peek = Peek { max_bytes: PAGE_BYTES, ..Peek::new(queue, JobState::Ready) };
+    let mut commas = Commas::default();
+    loop {
+        let page = match app.queues.store().peek(peek.clone()).await {
+            Err(StoreError::NoSuchQueue(_)) => break,
+            page => page?,
+        };
+        let mut after = commas;
+        let text =
+            page.jobs.into_iter().map(|job| after.next().to_owned() + &entry(&job)).collect();
+        if out.offer(text, Vec::new()).await {
+            (commas, peek.after) = (after, page.next);
+            if peek.after.is_none() {
+                break;
+            }
         }
-        Ok(self.page.next())
     }
+    Ok(!commas.next().is_empty())
 }

@@ -1,6 +1,7 @@
 //! Responses that several dialects make.
 
 use std::io;
+use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
@@ -10,10 +11,12 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use jiff::Timestamp;
 use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::site::Answer;
 use crate::api::handover;
 use crate::app::App;
+use crate::base::budget::{Budget, Charge, Exhausted, SMALL};
 use crate::jobs::Delivery;
 use crate::store::{Content, Millis};
 use crate::web::Problem;
@@ -47,39 +50,84 @@ pub fn hang_up() -> Response {
 }
 
 /// Where a long response is written piece by piece.
-pub struct Pieces(mpsc::Sender<(String, Option<Delivery>)>);
+pub struct Pieces {
+    sender: mpsc::Sender<Piece>,
+    budget: Arc<Budget>,
+    /// The size of an offer that was refused, and the room that has since been found for it.
+    room: Option<(usize, Charge)>,
+}
+
+#[derive(Default)]
+struct Piece {
+    text: Bytes,
+    jobs: Vec<Delivery>,
+    _bodies: Option<Charge>,
+}
 
 impl Pieces {
-    pub async fn write(&self, piece: impl Into<String>) {
-        self.write_job(piece.into(), None).await;
+    /// For text whose size does not depend on any job.
+    pub async fn write(&mut self, text: impl Into<String>) {
+        self.send(Piece { text: text.into().into(), ..Piece::default() }).await;
     }
 
-    /// The job counts as sent once the connection has taken the piece.
-    pub async fn write_job(&self, piece: String, job: Option<Delivery>) {
-        // The receiver outlives the writer, since the body owns both.
-        drop(self.0.send((piece, job)).await);
+    /// Writes within the memory budget; `jobs` count as sent once the connection has taken the text.
+    /// If there is no room, lets both go and returns false when there is: load them again.
+    #[must_use]
+    pub async fn offer(&mut self, text: String, jobs: Vec<Delivery>) -> bool {
+        let size = text.len() + jobs.iter().map(|job| job.content.body.len()).sum::<usize>();
+        let (mut text, mut charge) = (Bytes::from(text.into_bytes().into_boxed_slice()), None);
+        if size > SMALL {
+            let room = self.room.take().filter(|(room, _)| *room >= size);
+            let room = room.map_or_else(|| self.budget.reserve(size), |(_, room)| Ok(room));
+            match room.and_then(|mut room| Ok((room.attach(text)?, room))) {
+                Ok((charged, rest)) => (text, charge) = (charged, Some(rest)),
+                Err(Exhausted) => {
+                    drop(jobs);
+                    self.room = Some((size, self.budget.wait_for(size).await));
+                    return false;
+                }
+            }
+        }
+        self.send(Piece { text, jobs, _bodies: charge }).await;
+        true
+    }
+
+    async fn send(&mut self, piece: Piece) {
+        self.room = None;
+        // With the receiver gone, the writer is about to be aborted.
+        drop(self.sender.send(piece).await);
     }
 }
 
 /// A 200 whose length depends on the backlog, so that it is never held whole. `write` runs only as
 /// fast as the client reads. If it fails, the response is cut off.
-pub fn streamed<F>(kind: &'static str, write: impl FnOnce(Pieces) -> F) -> Response
+pub fn streamed<F>(
+    app: &Arc<App>,
+    kind: &'static str,
+    write: impl FnOnce(Arc<App>, Pieces) -> F,
+) -> Response
 where
     F: Future<Output = Result<(), Problem>> + Send + 'static,
 {
     let (sender, mut receiver) = mpsc::channel(1);
-    let failure = stream::once(write(Pieces(sender))).filter_map(|outcome| async {
-        outcome.err().map(|problem| Err(io::Error::other(problem.detail)))
+    let out = Pieces { sender, budget: Arc::clone(&app.budget), room: None };
+    // Polled by the body alone, a writer that waits for room could hold up the budget's whole line.
+    let writer = AbortOnDropHandle::new(tokio::spawn(write(Arc::clone(app), out)));
+    let failure = stream::once(writer).filter_map(|outcome| async {
+        let cause = outcome
+            .map_or_else(|error| Some(error.to_string()), |it| Some(it.err()?.detail.into()));
+        cause.map(|cause| Err(io::Error::other(cause)))
     });
-    let pieces = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(|(piece, job)| {
-        job.into_iter().for_each(|mut job| job.sent());
-        Ok(piece)
-    });
-    ok(kind, Body::from_stream(stream::select(pieces, failure)))
+    let pieces =
+        stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(|Piece { text, jobs, .. }| {
+            jobs.into_iter().for_each(|mut job| job.sent());
+            Ok(text)
+        });
+    ok(kind, Body::from_stream(pieces.chain(failure)))
 }
 
 /// Yields nothing the first time and a comma from then on.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Commas(bool);
 
 impl Commas {

@@ -53,7 +53,9 @@ impl Dialect for Inbox {
         let body = body::read(body, &self.limits, &self.app.budget)
             .await
             .map_err(|it| self.reworded(it))?;
-        let mut job = NewJob::new(queue, payload(&head, host, &site.host, &body));
+        let request = payload(&head, host, &site.host, &body);
+        drop(body);
+        let mut job = NewJob::new(queue, self.app.budget.hold(request.into())?);
         job.content.content_type = Some("message/http".to_owned());
         self.app.queues.push(job).await?;
         Ok(reply::ok(TEXT, if says_ok { "OK" } else { "" }))

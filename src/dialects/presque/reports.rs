@@ -8,10 +8,10 @@ use super::{given, ok};
 use crate::app::App;
 use crate::dialects::asked::{Asked, queue_name};
 use crate::dialects::json;
-use crate::dialects::listing::{self, ReadyJobs};
-use crate::dialects::reply::{self, Commas, JSON};
+use crate::dialects::listing;
+use crate::dialects::reply::{self, JSON};
 use crate::dialects::site::Answer;
-use crate::store::{Counts, QueueName, Result, Totals};
+use crate::store::{Counts, Job, QueueName, Result, Totals};
 
 /// Zeros for a queue that does not exist.
 async fn figures(app: &App, queue: &QueueName) -> Result<(Counts, Totals)> {
@@ -30,14 +30,10 @@ pub async fn queue(app: &Arc<App>, queue: QueueName, asked: &Asked) -> Answer {
     if given(asked, "with_desc")?.is_none() {
         return ok(&json!({ "queue": *queue, "size": size }));
     }
-    let app = Arc::clone(app);
-    Ok(reply::streamed(JSON, |out| async move {
+    Ok(reply::streamed(app, JSON, |app, mut out| async move {
         out.write(format!(r#"{{"queue":{},"size":{size},"jobs":["#, json::compact(&&*queue))).await;
-        let (mut jobs, mut commas) = (ReadyJobs::of(queue), Commas::default());
-        while let Some(job) = jobs.next(&app).await? {
-            let text_or_null = json::compact(&str::from_utf8(&job.content.body).ok());
-            out.write(format!("{}{text_or_null}", commas.next())).await;
-        }
+        let text_or_null = |job: &Job| json::compact(&str::from_utf8(&job.content.body).ok());
+        listing::ready_jobs(&app, queue, &mut out, text_or_null).await?;
         out.write("]}").await;
         Ok(())
     }))

@@ -1,5 +1,7 @@
 //! What holds for all dialects.
 
+use std::time::Duration;
+
 use rustix::process::Signal;
 use serde_json::json;
 use tempfile::TempDir;
@@ -169,5 +171,33 @@ async fn a_dialect_that_cannot_be_served_stops_start_up_with_the_cause() {
             .unwrap();
         let said = String::from_utf8(output.stderr).unwrap();
         assert!(!output.status.success() && said.contains(cause), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn long_listings_wait_for_room_in_the_budget_and_come_whole() {
+    let server =
+        all(&Certificate::new(), &[("ESUB_MAX_BODY", "2MiB"), ("ESUB_MAX_BUFFERED", "3MiB")]).await;
+    let bodies = ["a", "b", "c"].map(|letter| letter.repeat(1200 << 10));
+    for body in &bodies {
+        server.post("/queues/test/jobs", body).await;
+    }
+    for (dialect, path, list, field) in [
+        ("dispenserd", "/jobs", "/test", "/message"),
+        ("presque", "/status/test?with_desc=1", "/jobs", ""),
+        ("burlesque", "/flush?queues=test", "", "/message"),
+    ] {
+        server.until_metric("esub_buffered_bytes", 0).await;
+        let mut hog = server.raw().await;
+        hog.write("POST /rep/k HTTP/1.1\r\nContent-Length: 2097152\r\n\r\n").await;
+        hog.write(vec![0; 2_000_000]).await;
+        server.until_metric("esub_buffered_bytes", 2_000_000).await;
+        let mut listing = server.dialect(dialect).spawn(&format!("GET {path}"), "");
+        let early = tokio::time::timeout(Duration::from_secs(1), &mut listing).await;
+        assert!(early.is_err(), "{dialect} overdrew the budget");
+        drop(hog);
+        let listed = soon(listing).await.unwrap().json();
+        let entries = listed.pointer(list).unwrap().as_array().unwrap().iter();
+        assert!(entries.map(|it| it.pointer(field).unwrap()).eq(&bodies), "{dialect}");
     }
 }
