@@ -62,11 +62,11 @@ impl From<WebhookError> for Problem {
 
 pub fn settlement(settled: Settled) -> Result<(), Problem> {
     const LOST: &str = "This is not the job's current lease: it ran out, or the job was settled";
+    let lost = |detail| Problem::new(StatusCode::CONFLICT, "lease_lost", detail);
     match settled {
         Settled::Done => Ok(()),
-        Settled::NotHeld | Settled::Cancelled => {
-            Err(Problem::new(StatusCode::CONFLICT, "lease_lost", LOST))
-        }
+        Settled::NotHeld => Err(lost(LOST)),
+        Settled::Cancelled => Err(Problem { cancelled: true, ..lost("The job was cancelled") }),
         Settled::NoRoomForReply => Err(replies_full("; the lease goes on")),
     }
 }

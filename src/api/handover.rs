@@ -13,7 +13,8 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 
 use crate::app::App;
-use crate::jobs::Delivery;
+use crate::config::node::NodeId;
+use crate::jobs::{Delivery, live};
 use crate::store::{Content, Job, Take};
 use crate::web::{Problem, body};
 
@@ -82,21 +83,32 @@ impl Body for Handover {
 }
 
 /// This server's address as one taker reaches it, which behind a proxy only its request tells.
-pub struct ReplyBase(String);
+pub struct ReplyBase {
+    url: String,
+    node: NodeId,
+}
 
 impl ReplyBase {
     pub fn of(app: &App, uri: &Uri, headers: &HeaderMap) -> Self {
         let in_header = || Authority::try_from(headers.get(HOST)?.as_bytes()).ok();
         let Some(host) = uri.authority().cloned().or_else(in_header) else {
-            return Self(app.node.url.clone());
+            return Self { url: app.node.url.clone(), node: app.node.id };
         };
         let proxied_tls = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
         let scheme = if proxied_tls || app.config.tls_cert.is_some() { "https" } else { "http" };
-        Self([scheme, "://", host.as_str()].concat())
+        Self { url: [scheme, "://", host.as_str()].concat(), node: app.node.id }
     }
 
     pub fn url(&self, job: &Job) -> Option<String> {
+        if live::is_live(job.id) {
+            return Some(format!(
+                "{}/rep/{}?token={}",
+                self.url,
+                live::answer_key(self.node),
+                job.lease?
+            ));
+        }
         let to = job.reply_to.as_ref()?;
-        Some(format!("{}/rep/{}?token={}", self.0, to.key.as_str(), to.secret))
+        Some(format!("{}/rep/{}?token={}", self.url, to.key.as_str(), to.secret))
     }
 }

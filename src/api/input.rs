@@ -1,7 +1,6 @@
 //! A request that has been read to its end, so that a hang-up during a wait is noticed.
 
 use std::borrow::Cow;
-use std::fmt::Display;
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -9,8 +8,9 @@ use http::{HeaderMap, HeaderName, Request, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
+use super::params::{bad_queue, queue};
 use crate::app::App;
-use crate::store::{BadQueueName, Content, QueueName};
+use crate::store::{Content, QueueName};
 use crate::web::json::{self, Fields};
 use crate::web::server::RequestBody;
 use crate::web::{Problem, Query, body};
@@ -70,12 +70,19 @@ impl Input {
     }
 }
 
-pub fn queue(name: &str) -> Result<QueueName, Problem> {
-    QueueName::new(name).map_err(|cause: BadQueueName| bad_queue(cause))
-}
-
-fn bad_queue(cause: impl Display) -> Problem {
-    Problem::bad_request("invalid_queue", format!("Invalid queue: {cause}"))
+/// For a route that reads no body: refuses one that gives a name a value, as JSON and forms do,
+/// since ignoring it would do something other than what was asked. A dummy such as `{}` passes.
+pub fn refuse_parameters(body: &[u8], known: &[&str]) -> Result<(), Problem> {
+    let start = &body[..body.len().min(4096)];
+    let name = start.iter().position(|byte| b":=".contains(byte)).map(|end| &start[..end]);
+    if !name.is_some_and(|name| name.iter().any(u8::is_ascii_alphabetic)) {
+        return Ok(());
+    }
+    let detail = match known {
+        [] => "This route reads no body, and takes no parameters".to_owned(),
+        _ => format!("This route reads no body: give {} in the query", known.join(", ")),
+    };
+    Err(Problem::bad_request("unexpected_body", detail))
 }
 
 /// The token of a key or a call. An absent one is empty.

@@ -8,6 +8,7 @@ pub mod handover;
 mod input;
 mod jobs;
 mod pages;
+mod params;
 mod replies;
 mod route;
 mod status;

@@ -10,11 +10,11 @@ use utoipa::openapi::OpenApi;
 use utoipa::openapi::path::{Operation, ParameterIn};
 
 use super::access::Access;
-use super::input::Input;
+use super::input::{Input, refuse_parameters};
 use super::timer::Timer;
 use crate::app::App;
 use crate::web::server::{RequestBody, ResponseFuture};
-use crate::web::{Problem, Query};
+use crate::web::{Problem, Query, coding};
 
 pub type Answering<'a> = BoxFuture<'a, Result<Response, Problem>>;
 
@@ -52,6 +52,7 @@ pub struct Route {
     /// For metrics: `/queues/{q}/take` is `queues_take`.
     pub label: &'static str,
     pub upgrades: bool,
+    reads_a_body: bool,
     /// `None` stands for a parameter.
     segments: Vec<Option<&'static str>>,
     parameters: Vec<&'static str>,
@@ -69,7 +70,7 @@ impl Route {
         let methods = [Method::POST, Method::PUT, Method::DELETE, Method::HEAD, Method::GET];
         let operations = [item.post, item.put, item.delete, item.head, item.get];
         let mut described = methods.into_iter().zip(operations);
-        let (method, Operation { parameters, responses, .. }) =
+        let (method, Operation { parameters, responses, request_body, .. }) =
             described.find_map(|(method, it)| Some((method, it?))).unwrap_or_default();
         let path: &str = path.leak();
         let segments: Vec<_> =
@@ -91,6 +92,7 @@ impl Route {
             path,
             label,
             upgrades,
+            reads_a_body: request_body.is_some(),
             segments,
             parameters,
         }
@@ -101,7 +103,10 @@ impl Route {
         let has_length = match self.access {
             // A key is all the rest of the path, whatever that is.
             Access::Keys => self.segments.len() > 1 || matches!(segments, [_] | [_, ""]),
-            _ => self.segments.len() == segments.len() && segments.last() != Some(&""),
+            _ => {
+                self.segments.len() == segments.len()
+                    && (segments.last() != Some(&"") || self.path == "/")
+            }
         };
         has_length && self.segments.iter().zip(segments).all(fits)
     }
@@ -127,9 +132,16 @@ impl Route {
     }
 
     async fn read(&self, app: &App, request: Request<RequestBody>) -> Result<Input, Problem> {
-        let input = Input::read(app, request).await?;
+        let mut input = Input::read(app, request).await?;
+        if self.manners != Manners::Esub {
+            let (body, max) = (std::mem::take(&mut input.body), app.config.limits.max_body);
+            input.body = coding::decode(&input.head.headers, body, max, &app.budget).await?;
+        }
         if self.manners == Manners::Strict {
             Query::of(&input.head.uri).allow_only(&self.parameters)?;
+            if !self.reads_a_body {
+                refuse_parameters(&input.body, &self.parameters)?;
+            }
         }
         Ok(input)
     }

@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 
 use super::access::Access;
 use super::input::Input;
-use super::jobs::{batch, call, consume, listings, manage, single, webhook};
+use super::jobs::{batch, call, consume, listings, manage, one, single, webhook};
 use super::pages::{dashboard, openapi};
 use super::replies::{keyed, prep, psub, rep, rsub, sub};
 use super::route::{Handler, Manners, Route};
@@ -39,13 +39,16 @@ pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         Keys    Esub   raw   [sub::wait, rep::reply]
         Api     Strict whole [call::call, single::push, single::take, single::ack]
         Api     Strict whole [single::nack, single::extend, consume::consume]
+        Api     Strict whole [call::socket::open, call::status, call::cancel]
         Api     Strict whole [batch::push, batch::take, batch::ack, topics::publish]
         Keys    Esub   raw   [psub::join, prep::open, rsub::read, rsub::locate, rsub::delete]
         Keys    Esub   raw   [keyed::locate_sub, keyed::locate_psub, keyed::locate_rep]
         Anyone  Esub   whole [status::ping, status::ready]
+        Anyone  Lax    whole [dashboard::home]
         Api     Esub   whole [status::info, status::metrics]
         Admin   Esub   whole [status::keys]
         Admin   Strict whole [listings::queues, listings::peek, listings::workers]
+        Admin   Strict whole [one::show, one::cancel, one::retry]
         Admin   Strict whole [manage::show, manage::configure, manage::delete]
         Admin   Strict whole [manage::pause, manage::resume, manage::purge, manage::redrive]
         Admin   Strict whole [webhook::show, webhook::set, webhook::delete]

@@ -10,9 +10,9 @@ use utoipa::ToSchema;
 
 use super::input::Input;
 use super::jobs::listings::{Paging, cut};
-use super::jobs::params::JobParams;
 use super::jobs::single::new_job;
 use super::jobs::views::seconds;
+use super::params::JobParams;
 use crate::app::App;
 use crate::jobs::topics::{Filter, MAX_FILTER_BYTES, Name, Names, Subscription, Topic, TopicError};
 use crate::store::{QueueChange, QueueName};

@@ -75,11 +75,24 @@ where
     }
 }
 
-/// Unix seconds, as milliseconds. The bound refuses a time that was given in milliseconds, which
-/// would otherwise wait for millennia.
+/// Unix seconds or RFC 3339, as milliseconds. The bound refuses a time that was given in
+/// milliseconds, which would otherwise wait for millennia.
 pub fn time(text: &str) -> Result<i64, &'static str> {
-    let seconds = text.parse::<f64>().ok().filter(|seconds| (0.0..1e11).contains(seconds));
-    seconds.map(|seconds| (seconds * 1e3).round() as i64).ok_or("expected Unix time in seconds")
+    const EXPECTED: &str =
+        "expected Unix time in seconds, or RFC 3339 such as 2027-01-01T09:00:00Z";
+    let text = text.trim();
+    if let Ok(seconds) = text.parse::<f64>() {
+        return (0.0..1e11)
+            .contains(&seconds)
+            .then(|| (seconds * 1e3).round() as i64)
+            .ok_or(EXPECTED);
+    }
+    // In a query, the `+` of an offset has become a space.
+    let restored =
+        text.rsplit_once(' ').filter(|(time, zone)| time.contains(':') && zone.len() == 5);
+    let restored = restored.map(|(time, zone)| format!("{time}+{zone}"));
+    let time = restored.as_deref().unwrap_or(text).parse::<jiff::Timestamp>();
+    time.map(|time| time.as_millisecond().max(0)).map_err(|_| EXPECTED)
 }
 
 pub fn switch(text: &str) -> Result<bool, String> {
@@ -122,6 +135,26 @@ mod tests {
         }
         assert!(duration(&"9".repeat(400)).is_err());
         assert!(positive_duration("0").is_err());
+    }
+
+    #[test]
+    fn times() {
+        for text in [
+            "1798790400",
+            "2027-01-01T08:00:00Z",
+            "2027-01-01t08:00:00.000z",
+            "2027-01-01 08:00:00Z",
+            "2027-01-01T09:00:00+01:00",
+            "2027-01-01T09:00:00 01:00",
+            "2027-01-01T03:00:00-05:00",
+        ] {
+            assert_eq!(time(text), Ok(1_798_790_400_000), "{text}");
+        }
+        for text in
+            ["1798790400000", "-1", "NaN", "2027-01-01", "2027-01-01T09:00:00", "2027-01-01 09:00"]
+        {
+            assert!(time(text).is_err(), "{text}");
+        }
     }
 
     #[test]

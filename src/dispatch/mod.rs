@@ -13,10 +13,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::base::budget::{Budget, Exhausted};
-use crate::cluster::Cluster;
+use crate::base::token::Token;
+use crate::cluster::{Ask, Cluster, Question};
 use crate::config::ReplayMode;
+use crate::config::node::NodeId;
 use crate::dispatch::stored::{Fate, NotStored, Replay, Stored};
-use crate::jobs::{Queues, is_answer_key};
+use crate::jobs::{Queues, is_answer_key, live};
 use crate::metrics::Sample;
 use crate::replies::{Address, Handoff, Holder, Outcome, Parcel, Replies, Reply};
 use crate::store::Answered;
@@ -174,7 +176,29 @@ impl Dispatcher {
         });
     }
 
+    /// A live call is only on the node that its key names.
+    fn answer_live(&self, node: NodeId, to: Address<'_>, reply: Reply) -> Sending {
+        let elsewhere = self.cluster.as_ref().filter(|cluster| cluster.id != node);
+        let Some((cluster, member)) = elsewhere.and_then(|it| Some((it, it.member(node)?))) else {
+            let outcome = match self.queues.answer_live(to.token, (&reply).into()) {
+                Answered::Done => Outcome::Delivered,
+                Answered::InvalidToken => Outcome::InvalidToken,
+                Answered::UnknownKey | Answered::NoRoom => Outcome::UnknownKey,
+            };
+            return Sending::Reply(Handoff::Settled(outcome), None);
+        };
+        let (done, outcome) = oneshot::channel();
+        let ask = Ask::Deliver { psub_only: false, kept: false, if_room: false };
+        let (key, token) = (to.key.into(), Token::new(to.token));
+        let question = Question { ask, key, token, reply: Some(reply) };
+        cluster.peers.send(&member, question, |answer| _ = done.send(answer.into()));
+        Sending::Reply(Handoff::Pending(outcome), None)
+    }
+
     fn answer_call(&self, to: Address<'_>, reply: Reply) -> Sending {
+        if let Some(node) = live::node_of(to.key) {
+            return self.answer_live(node, to, reply);
+        }
         let (queues, key, token) = (self.queues.clone(), to.key.to_owned(), to.token.to_owned());
         let (done, answered) = oneshot::channel();
         tokio::spawn(async move {

@@ -1,53 +1,78 @@
-//! Calls: a job whose pusher waits for the reply.
+//! Durable calls: a job whose pusher waits for the reply.
 
 use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::{Queues, before};
 use crate::store::{
-    Answered, CallKey, CallOutcome, CallState, Content, NewCall, NewJob, Result, TokenDigest,
+    Answered, CallKey, CallOutcome, CallState, CallStatus, Content, KeyWatch, NewCall, NewJob,
+    Result, TokenDigest,
 };
 
-/// Whether a reply to `key` belongs to [`Queues::answer`].
+/// Whether a reply to `key` answers a call.
 pub fn is_answer_key(key: &str) -> bool {
     key.starts_with(CallKey::PREFIX)
 }
 
 pub struct Call {
-    /// Made from the job's queue and the caller's id for the call.
-    pub key: CallKey,
+    /// What its key was made from.
     pub id: String,
     pub token: TokenDigest,
     pub job: NewJob,
 }
 
+/// A call that is being watched. Its job goes on when this is dropped.
+pub struct Watched<'a> {
+    queues: &'a Queues,
+    key: &'a CallKey,
+    token: TokenDigest,
+    /// Begun before `state` was read, so that no outcome falls in between.
+    watch: KeyWatch<'a>,
+    pub state: CallState,
+}
+
+impl Watched<'_> {
+    /// `None` if there is none by `deadline`.
+    pub async fn outcome(&mut self, deadline: Instant) -> Result<Option<CallOutcome>> {
+        while self.state.outcome.is_none() && before(Some(deadline), self.watch.changed()).await {
+            self.state.outcome = match self.watch.outcome(self.state.job) {
+                Some(outcome) => Some(outcome),
+                None => match self.queues.store().call_state(self.key.clone(), self.token).await? {
+                    Some(state) => state.outcome,
+                    None => Some(CallOutcome::Failed("the reply was dropped".into())),
+                },
+            };
+        }
+        Ok(self.state.outcome.take())
+    }
+}
+
 impl Queues {
     /// Makes the call, or joins the one that has its key.
-    pub async fn begin_call(&self, Call { key, id, token, job }: Call) -> Result<CallState> {
-        let secret = Uuid::new_v4().simple().to_string();
-        self.store().call(NewCall { key, id, token, secret, job }).await
+    pub async fn begin_call<'a>(&'a self, key: &'a CallKey, call: Call) -> Result<Watched<'a>> {
+        let (Call { id, token, job }, secret) = (call, Uuid::new_v4().simple().to_string());
+        let watch = self.store().signals().watch(key.as_str());
+        let state = self.store().call(NewCall { key: key.clone(), id, token, secret, job }).await?;
+        Ok(Watched { queues: self, key, token, watch, state })
     }
 
-    /// Waits until the call that was last seen in `state` has an outcome, or until `deadline`.
-    /// The job goes on when the wait ends or is cancelled.
-    pub async fn wait_for_call(
+    /// Where a call stands once it has an outcome, or at `deadline`. It creates nothing.
+    pub async fn follow_call(
         &self,
         key: &CallKey,
         token: TokenDigest,
-        mut state: CallState,
-        deadline: Option<Instant>,
-    ) -> Result<CallState> {
+        deadline: Instant,
+    ) -> Result<Option<CallStatus>> {
         let mut watch = self.store().signals().watch(key.as_str());
-        while state.outcome.is_none() {
-            match self.store().call_state(key.clone(), token).await? {
-                Some(current) => state = current,
-                None => state.outcome = Some(CallOutcome::Failed("the reply was dropped".into())),
+        loop {
+            let status = self.store().call_status(key.clone(), token).await?;
+            if status.as_ref().is_none_or(|it| it.call.outcome.is_some())
+                || deadline <= Instant::now()
+            {
+                return Ok(status);
             }
-            if state.outcome.is_none() && !before(deadline, watch.changed()).await {
-                break;
-            }
+            before(Some(deadline), watch.changed()).await;
         }
-        Ok(state)
     }
 
     /// Answers a call by the key and token of its `Esub-Reply-To`, and acks its job.

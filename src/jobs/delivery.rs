@@ -28,6 +28,13 @@ impl Delivery {
         self.on_drop = (self.hold == Hold::Connection).then_some(Action::Abandon { counts: true });
     }
 
+    /// If the connection has ended, it may not be this job's fault: the attempt does not count.
+    pub(super) fn excuse(&mut self) {
+        if let Some(Action::Abandon { counts }) = &mut self.on_drop {
+            *counts = false;
+        }
+    }
+
     /// Frees the body of a job that has been sent and is now only held.
     pub fn forget_body(&mut self) {
         if self.hold != Hold::Remove {
@@ -64,7 +71,7 @@ impl Deref for Delivery {
 impl Drop for Delivery {
     fn drop(&mut self) {
         if let Some(action) = self.on_drop.take() {
-            let action = if self.queues.0.stopping.is_cancelled() { Action::Undo } else { action };
+            let action = if self.queues.is_stopping() { Action::Undo } else { action };
             self.queues.in_background(give_back(self.queues.clone(), self.job.clone(), action));
         }
     }

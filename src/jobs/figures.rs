@@ -21,10 +21,12 @@ impl Queues {
     }
 
     pub async fn samples(&self) -> Vec<Sample> {
+        self.tally().await;
         let summary = self.store().summary().await.ok();
         let is_up = summary.as_ref().is_some_and(|summary| summary.failing.is_none());
         let mut samples =
             vec![Sample::gauge("store.up", "0 while the store fails to write", is_up.into())];
+        samples.extend(self.live_samples());
         let Some(summary) = summary else { return samples };
         let totals = summary.totals;
         samples.extend([
@@ -42,6 +44,7 @@ impl Queues {
             Sample::counter("jobs.failed", "Nacks and lost leases", totals.failed),
             Sample::counter("jobs.died", "Jobs that used up their attempts", totals.died),
             Sample::counter("jobs.expired", "Jobs that expired", totals.expired),
+            Sample::counter("jobs.cancelled", "Jobs that were cancelled", totals.cancelled),
         ]);
         samples.extend(by_state(summary.counts).map(|(state, count)| {
             Sample::gauge("jobs", "Jobs in all queues", count).label("state", state)

@@ -12,6 +12,7 @@ pub const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 pub const ATTRIBUTE_PREFIX: &str = "esub-attr-";
 pub const ID: HeaderName = HeaderName::from_static("esub-id");
+pub const CALL_ID: HeaderName = HeaderName::from_static("esub-call-id");
 const QUEUE: HeaderName = HeaderName::from_static("esub-queue");
 const LEASE: HeaderName = HeaderName::from_static("esub-lease");
 const ATTEMPTS: HeaderName = HeaderName::from_static("esub-attempts");
@@ -27,6 +28,7 @@ pub fn describe(headers: &mut HeaderMap, job: &Job, reply_to: Option<String>) {
         (LEASE, job.lease.map(|lease| lease.to_string().into())),
         (LABEL, job.label.as_deref().map(Cow::from)),
         (REPLY_TO, reply_to.map(Cow::from)),
+        (CALL_ID, job.call_id.as_deref().map(|id| utf8_percent_encode(id, RESERVED).into())),
     ];
     for (name, text) in texts {
         if let Some(value) = text.as_deref().and_then(value) {
@@ -46,7 +48,8 @@ pub fn describe(headers: &mut HeaderMap, job: &Job, reply_to: Option<String>) {
 
 /// The text as it is if a header can carry it, else percent-encoded.
 fn value(text: &str) -> Option<HeaderValue> {
-    if text.contains(char::is_control) {
+    // HTTP/1 drops outer spaces, and HTTP/2 forbids them.
+    if text.contains(char::is_control) || text.starts_with(' ') || text.ends_with(' ') {
         return utf8_percent_encode(text, RESERVED).to_string().try_into().ok();
     }
     HeaderValue::from_bytes(text.as_bytes()).ok()

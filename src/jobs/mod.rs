@@ -4,6 +4,7 @@ mod calls;
 mod delivery;
 mod figures;
 pub mod headers;
+pub mod live;
 mod moving;
 mod packing;
 mod records;
@@ -13,6 +14,7 @@ mod taking;
 mod tests;
 pub mod topics;
 pub mod webhooks;
+pub mod worker;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -46,6 +48,7 @@ struct Shared {
     returns: TaskTracker,
     stopping: CancellationToken,
     closing: CancellationToken,
+    live: live::Live,
 }
 
 impl Queues {
@@ -55,6 +58,7 @@ impl Queues {
             returns: TaskTracker::new(),
             stopping: Default::default(),
             closing: Default::default(),
+            live: Default::default(),
         }))
     }
 
@@ -87,7 +91,11 @@ impl Queues {
                 }
             }
         };
-        stop.run_until_cancelled(timers).await;
+        stop.run_until_cancelled(async { tokio::join!(timers, self.keep_live_time()) }).await;
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.0.stopping.is_cancelled()
     }
 
     /// From now on, a job whose holder goes has spent no attempt: it is we who send holders away.
@@ -97,6 +105,7 @@ impl Queues {
 
     /// At shutdown: resolves once the jobs of dropped deliveries are back in the store.
     pub async fn given_back(&self) {
+        self.tally().await;
         self.0.closing.cancel();
         self.0.returns.close();
         self.0.returns.wait().await;
@@ -117,17 +126,26 @@ impl Queues {
         settles: Vec<Settle>,
     ) -> Result<Vec<Settled>> {
         let mut results = vec![Settled::NotHeld; settles.len()];
-        for queue in queues {
-            // Ids are unique across queues, so only one queue can know each job.
-            let found = self.store().settle(queue, settles.clone()).await?;
-            for (result, found) in results.iter_mut().zip(found) {
-                if found != Settled::NotHeld {
-                    *result = found;
+        let mut open = Vec::with_capacity(settles.len());
+        for (place, settle) in settles.into_iter().enumerate() {
+            match settle.job {
+                JobRef::Lease(lease) if live::is_live(lease.job) => {
+                    results[place] = self.settle_live(lease, settle.action, Instant::now());
                 }
+                _ => open.push((place, settle)),
             }
-            if !results.contains(&Settled::NotHeld) {
+        }
+        for queue in queues {
+            if open.is_empty() {
                 break;
             }
+            // Ids are unique across queues, so only one queue can know each job.
+            let settles = open.iter().map(|(_, settle)| settle.clone()).collect();
+            let mut found = self.store().settle(queue, settles).await?.into_iter();
+            open.retain(|(place, _)| {
+                results[*place] = found.next().unwrap_or(Settled::NotHeld);
+                results[*place] == Settled::NotHeld
+            });
         }
         Ok(results)
     }

@@ -37,7 +37,7 @@ impl Queues {
 }
 
 /// The error is the size of a first job that does not fit.
-fn pack_within(
+pub(super) fn pack_within(
     mut room: Charge,
     jobs: Vec<Delivery>,
     pack: impl Fn(&Job) -> Bytes,

@@ -223,11 +223,21 @@ impl Lease {
     pub fn new(job: JobId, nonce: u64) -> Self {
         Self { job, nonce }
     }
+
+    pub fn nonce(self) -> u64 {
+        self.nonce
+    }
 }
 
 impl fmt::Display for Lease {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{:012x}", self.job, self.nonce)
+    }
+}
+
+impl serde::Serialize for Lease {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

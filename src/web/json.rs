@@ -33,8 +33,22 @@ pub fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
     any(start(bytes))
 }
 
+/// Reads a frame that holds one object or a list of them.
+pub fn each_message<'a>(
+    frame: &'a [u8],
+    mut read: impl FnMut(&Fields<'a>) -> Result<(), Problem>,
+) -> Result<(), Problem> {
+    if start(frame).starts_with(b"[") {
+        any::<List<'a>>(start(frame))?.0.iter().try_for_each(read)
+    } else {
+        read(&parse(frame)?)
+    }
+}
+
 fn any<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
-    serde_json::from_slice(bytes).map_err(|error| {
+    // Checked once, or serde would check each value.
+    let text = str::from_utf8(bytes).map_err(|cause| refuse(format!("not UTF-8: {cause}")))?;
+    serde_json::from_str(text).map_err(|error| {
         // Tracking the path is slow, so it is done only once something is known to be wrong.
         let again = &mut serde_json::Deserializer::from_slice(bytes);
         serde_path_to_error::deserialize::<_, T>(again).map_or_else(refuse, |_| refuse(error))

@@ -1,6 +1,7 @@
 //! HTTP and websockets, whatever the route: listening, bodies, queries and errors.
 
 pub mod body;
+pub mod coding;
 pub mod json;
 mod params;
 mod problem;

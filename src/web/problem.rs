@@ -4,7 +4,10 @@ use std::borrow::Cow;
 use std::fmt::Display;
 
 use axum::response::{IntoResponse, Response};
-use http::header::{CONTENT_TYPE, RETRY_AFTER, UPGRADE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_TYPE, RETRY_AFTER, SEC_WEBSOCKET_VERSION, UPGRADE, WWW_AUTHENTICATE,
+    X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 
@@ -20,6 +23,9 @@ pub struct Problem {
     pub code: &'static str,
     #[schema(value_type = String)]
     pub detail: Cow<'static, str>,
+    /// Present if a lease was lost because its job was cancelled.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cancelled: bool,
 }
 
 impl Problem {
@@ -28,7 +34,7 @@ impl Problem {
         code: &'static str,
         detail: impl Into<Cow<'static, str>>,
     ) -> Self {
-        Self { status, code, detail: detail.into() }
+        Self { status, code, detail: detail.into(), cancelled: false }
     }
 
     pub fn bad_request(code: &'static str, detail: impl Into<Cow<'static, str>>) -> Self {
@@ -81,10 +87,11 @@ impl From<Exhausted> for Problem {
 
 fn with_headers(mut response: Response) -> Response {
     let implied = match response.status() {
-        StatusCode::UNAUTHORIZED => Some((WWW_AUTHENTICATE, "Bearer")),
-        StatusCode::UPGRADE_REQUIRED => Some((UPGRADE, "websocket")),
-        StatusCode::SERVICE_UNAVAILABLE => Some((RETRY_AFTER, "1")),
-        _ => None,
+        StatusCode::UNAUTHORIZED => vec![(WWW_AUTHENTICATE, "Bearer")],
+        StatusCode::UNSUPPORTED_MEDIA_TYPE => vec![(ACCEPT_ENCODING, "gzip, deflate")],
+        StatusCode::UPGRADE_REQUIRED => vec![(UPGRADE, "websocket"), (SEC_WEBSOCKET_VERSION, "13")],
+        StatusCode::SERVICE_UNAVAILABLE => vec![(RETRY_AFTER, "1")],
+        _ => Vec::new(),
     };
     for (name, value) in implied.into_iter().chain([(X_CONTENT_TYPE_OPTIONS, "nosniff")]) {
         response.headers_mut().insert(name, HeaderValue::from_static(value));

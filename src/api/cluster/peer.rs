@@ -15,8 +15,9 @@ use crate::api::errors::not_in_a_cluster;
 use crate::api::input::Input;
 use crate::app::App;
 use crate::base::liveness::Patience;
-use crate::cluster::{self, Answer, Answering, NODE_HEADER, VERSION_HEADER};
-use crate::replies::Reply;
+use crate::cluster::{self, Answer, Answering, Ask, NODE_HEADER, VERSION_HEADER};
+use crate::jobs::live;
+use crate::replies::{Address, Outcome, Reply};
 use crate::web::Problem;
 use crate::web::websocket::{Conversation, End, Handshake, Link, Said, SocketLimits};
 
@@ -67,6 +68,13 @@ impl Conversation for Peer {
         };
         let content_type = (!content_type.is_empty()).then(|| Bytes::copy_from_slice(content_type));
         let reply = || Reply::new(body.into(), content_type, link.now);
+        if matches!(ask, Ask::Deliver { .. }) && live::node_of(key) == Some(self.app.node.id) {
+            let sending =
+                self.app.dispatcher.send(Address { key, token, psub_only: false }, reply());
+            Answer::from(sending.settled().unwrap_or(Outcome::UnknownKey))
+                .encode(id, &mut self.answers);
+            return Ok(());
+        }
         match cluster::answer(&self.app.replies, ask, key, token, reply) {
             Answering::Now(answer) => answer.encode(id, &mut self.answers),
             Answering::Later(delivery) => {

@@ -9,12 +9,12 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::params::{self, CONTENT, JobParams, TakeParams, TakerParams};
 use super::single::new_take;
-use super::views::{self, JobView, Settlement};
+use super::views::{self, JobView, LeaseText, Settlement};
 use crate::api::errors::settlement;
 use crate::api::handover;
 use crate::api::input::Input;
+use crate::api::params::{self, CONTENT, JobParams, TakeParams, TakerParams};
 use crate::app::App;
 use crate::base::units::whole;
 use crate::store::{Action, Content, JobRef, Settle, Take};
@@ -147,7 +147,7 @@ struct TakenBatch<'a> {
 pub async fn take(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let merged = merged_query(&input)?;
     let max_jobs = BatchParams::read(&Query::of(&merged))?.max.unwrap_or(DEFAULT_TAKE);
-    let (take, deadline, base) = new_take(app, &input, Query::of(&merged))?;
+    let (take, deadline, base) = new_take(app, &input, Query::of(&merged)).await?;
     drop(input);
     let jobs = handover::fetch(app, Take { max_jobs, ..take }, deadline).await?;
     let batch = TakenBatch { jobs: jobs.iter().map(|job| JobView::taken(job, &base)).collect() };
@@ -187,12 +187,18 @@ struct AckedBatch {
 pub async fn ack(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let acks = each(&input, &[&["lease"], CONTENT], |ack| {
         let lease = ack.text("lease")?.ok_or_else(|| json::refuse("missing field `lease`"))?;
-        let job = JobRef::Lease(params::lease(&lease)?);
-        Ok((lease, Settle { job, action: Action::Ack(params::content(ack)?) }))
+        let settle = params::lease(&lease).and_then(|lease| {
+            Ok(Settle { job: JobRef::Lease(lease), action: Action::Ack(params::content(ack)?) })
+        });
+        Ok((lease, settle))
     })?;
-    let (leases, settles): (Vec<_>, Vec<_>) = acks.into_iter().unzip();
-    let settled = app.queues.settle_among(input.queues()?, settles).await?;
-    let receipt = |(lease, settled)| Settlement::new(lease, settlement(settled));
-    let jobs = leases.into_iter().zip(settled).map(receipt).collect();
-    Ok(Json(AckedBatch { jobs }).into_response())
+    let settles = acks.iter().filter_map(|(_, settle)| settle.as_ref().ok().cloned()).collect();
+    let mut settled = app.queues.settle_among(input.queues()?, settles).await?.into_iter();
+    let jobs = acks.into_iter().map(|(lease, settle)| {
+        Settlement::new(
+            LeaseText::Given(lease),
+            settle.and_then(|_| settled.next().map_or(Ok(()), settlement)),
+        )
+    });
+    Ok(Json(AckedBatch { jobs: jobs.collect() }).into_response())
 }

@@ -8,10 +8,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::manage::QueueView;
-use super::params;
 use super::views::{self, JobView, seconds};
 use crate::api::handover;
 use crate::api::input::Input;
+use crate::api::params;
 use crate::app::App;
 use crate::base::units::whole;
 use crate::store::{Content, JobState, Peek, Worker};
@@ -55,6 +55,7 @@ pub struct QueuePage {
 ))]
 pub async fn queues(app: &Arc<App>, input: Input) -> Result<Json<QueuePage>, Problem> {
     let (after, limit) = Paging::of(input.query())?;
+    app.queues.tally().await;
     let mut queues = app.queues.store().queues(after, limit + 1).await?;
     let next = cut(&mut queues, limit, |queue| &queue.name);
     Ok(Json(QueuePage { queues: queues.into_iter().map(QueueView::from).collect(), next }))
@@ -123,6 +124,7 @@ impl From<Worker> for WorkerView {
 ))]
 pub async fn workers(app: &Arc<App>, input: Input) -> Result<Json<WorkerPage>, Problem> {
     let (after, limit) = Paging::of(input.query())?;
+    app.queues.tally().await;
     let mut workers = app.queues.store().workers(after, limit + 1).await?;
     let next = cut(&mut workers, limit, |worker| &worker.name);
     Ok(Json(WorkerPage { workers: workers.into_iter().map(WorkerView::from).collect(), next }))

@@ -8,9 +8,9 @@ use http::StatusCode;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::params;
 use super::views::seconds;
 use crate::api::input::Input;
+use crate::api::params;
 use crate::app::App;
 use crate::base::units::{self, whole};
 use crate::store::{Counts, QueueChange, QueueInfo, StoreError, Sweep, Totals, Traffic};
@@ -36,7 +36,7 @@ pub struct QueueView {
     updated: f64,
 }
 
-/// Durations are in seconds. Zero turns `retention`, `max_attempts` and `max_jobs` off.
+/// Durations are in seconds. Zero turns `retention`, `timeout`, `max_attempts` and `max_jobs` off.
 #[derive(Serialize, ToSchema)]
 #[schema(as = QueueSettings)]
 struct Settings {
@@ -45,6 +45,9 @@ struct Settings {
     retention: f64,
     max_attempts: u32,
     max_jobs: u64,
+    timeout: f64,
+    backoff: f64,
+    max_backoff: f64,
 }
 
 /// Since the queue was created.
@@ -57,6 +60,7 @@ struct QueueTotals {
     failed: u64,
     died: u64,
     expired: u64,
+    cancelled: u64,
 }
 
 /// In the last complete second.
@@ -71,8 +75,8 @@ struct Rates {
 impl From<QueueInfo> for QueueView {
     fn from(info: QueueInfo) -> Self {
         let Counts { ready, delayed, leased, dead } = info.counts;
-        let Totals { pushed, taken, acked, failed, died, expired, .. } = info.totals;
-        let totals = QueueTotals { pushed, taken, acked, failed, died, expired };
+        let Totals { pushed, taken, acked, failed, died, expired, cancelled } = info.totals;
+        let totals = QueueTotals { pushed, taken, acked, failed, died, expired, cancelled };
         let Traffic { pushed, taken, acked } = info.rates;
         Self {
             name: info.name.to_string(),
@@ -83,6 +87,9 @@ impl From<QueueInfo> for QueueView {
                 retention: info.settings.retention.as_secs_f64(),
                 max_attempts: info.settings.max_attempts,
                 max_jobs: info.settings.max_jobs,
+                timeout: info.settings.timeout.as_secs_f64(),
+                backoff: info.settings.backoff.as_secs_f64(),
+                max_backoff: info.settings.max_backoff.as_secs_f64(),
             },
             ready,
             delayed,
@@ -104,6 +111,7 @@ impl From<QueueInfo> for QueueView {
 ))]
 pub async fn show(app: &Arc<App>, input: Input) -> Result<Json<QueueView>, Problem> {
     let queue = input.queue()?;
+    app.queues.tally().await;
     let info = app.queues.store().queue(queue.clone()).await?;
     Ok(Json(info.ok_or(StoreError::NoSuchQueue(queue))?.into()))
 }
@@ -116,6 +124,9 @@ parameters! {
         retention: Duration = units::duration,
         max_attempts: u32 = whole(0..=u32::MAX),
         max_jobs: u64 = whole(0..=u64::MAX),
+        timeout: Duration = units::duration,
+        backoff: Duration = units::positive_duration,
+        max_backoff: Duration = units::positive_duration,
     }
 }
 
@@ -128,10 +139,27 @@ parameters! {
     ),
 )]
 pub async fn configure(app: &Arc<App>, input: Input) -> Result<Json<QueueView>, Problem> {
-    let SettingsChange { lease, delay, retention, max_attempts, max_jobs } =
-        SettingsChange::read(&input.fields(&[SettingsChange::NAMES])?)?;
-    let change =
-        QueueChange { lease, delay, retention, max_attempts, max_jobs, ..Default::default() };
+    let SettingsChange {
+        lease,
+        delay,
+        retention,
+        max_attempts,
+        max_jobs,
+        timeout,
+        backoff,
+        max_backoff,
+    } = SettingsChange::read(&input.fields(&[SettingsChange::NAMES])?)?;
+    let change = QueueChange {
+        lease,
+        delay,
+        retention,
+        max_attempts,
+        max_jobs,
+        timeout,
+        backoff,
+        max_backoff,
+        ..Default::default()
+    };
     Ok(Json(app.queues.store().configure(input.queue()?, change).await?.into()))
 }
 

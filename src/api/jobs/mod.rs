@@ -3,9 +3,11 @@
 pub mod batch;
 pub mod call;
 pub mod consume;
+mod frames;
 pub mod listings;
 pub mod manage;
-pub mod params;
+mod messages;
+pub mod one;
 pub mod single;
 pub mod views;
 pub mod webhook;

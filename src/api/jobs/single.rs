@@ -10,14 +10,15 @@ use serde::Serialize;
 use tokio::time::Instant;
 use utoipa::ToSchema;
 
-use super::params::{self, JobParams, NackParams, TakeParams, TakerParams};
 use crate::api::errors::settlement;
 use crate::api::handover::{self, ReplyBase};
 use crate::api::input::Input;
+use crate::api::params::{self, JobParams, NackParams, TakeParams, TakerParams};
 use crate::app::App;
 use crate::base::units;
 use crate::jobs::headers::{self, ATTRIBUTE_PREFIX};
-use crate::store::{Action, JobRef, NewJob, Pushed, Settle, Take};
+use crate::store::{Action, JobRef, NewJob, Pushed, QueueName, Settle, Take};
+use crate::web::json::{self, Fields};
 use crate::web::{Params, Problem, Query};
 
 /// The job that a push, a call or a publish describes.
@@ -28,15 +29,52 @@ pub fn new_job(app: &App, input: &Input) -> Result<NewJob, Problem> {
 }
 
 /// The take that `query` describes, and when its wait runs out.
-pub fn new_take(
+pub async fn new_take(
     app: &App,
     input: &Input,
     query: Query<'_>,
 ) -> Result<(Take, Option<Instant>, ReplyBase), Problem> {
     let (asked, max_key) = (TakeParams::read(&query)?, app.config.limits.max_key);
-    let take = TakerParams::read(&query)?.into_take(max_key, input.queues()?, asked.hold()?)?;
+    let take = TakerParams::read(&query)?.into_take(
+        max_key,
+        checked_queues(app, input).await?,
+        asked.hold()?,
+    )?;
     let deadline = asked.wait.filter(|wait| *wait > Duration::ZERO).map(|it| Instant::now() + it);
     Ok((take, deadline, ReplyBase::of(app, &input.head.uri, &input.head.headers)))
+}
+
+/// The queues to take from. `high, low` would create and serve the queue ` low`, so a name in a
+/// list may have an outer space only if that queue exists.
+pub async fn checked_queues(app: &App, input: &Input) -> Result<Vec<QueueName>, Problem> {
+    let queues = input.queues()?;
+    for queue in queues.iter().filter(|queue| queues.len() > 1 && queue.trim() != &***queue) {
+        if app.queues.store().queue(queue.clone()).await?.is_none() {
+            let cause =
+                format!("there is no queue {queue:?}; join names by commas, with no spaces");
+            return Err(params::bad_queue(cause));
+        }
+    }
+    Ok(queues)
+}
+
+/// Whether `body` is a JSON object or a form that names one of `parameters`, and besides those at
+/// most a reason.
+fn names_only(body: &[u8], parameters: &[&str]) -> bool {
+    let are_ours = |names: Vec<&str>| {
+        let is_parameter = |name: &&str| parameters.contains(name);
+        names.iter().any(is_parameter) && names.iter().all(|it| is_parameter(it) || *it == "reason")
+    };
+    let Some(text) = str::from_utf8(body).ok().filter(|text| text.len() < 4096) else {
+        return false;
+    };
+    match json::parse::<Fields<'_>>(body) {
+        Ok(fields) => are_ours(fields.names().collect()),
+        Err(_) if text.trim().contains(' ') => false,
+        Err(_) => {
+            are_ours(text.split('&').map(|it| it.split_once('=').map_or("", |it| it.0)).collect())
+        }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -64,13 +102,13 @@ pub async fn push(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     params(("q" = String, Path, description = "One queue, or several joined by commas and tried in order"), TakeParams, TakerParams),
     responses(
         (status = 200, description = "The job's body, with a header `Esub-Attr-NAME` for each attribute", content(("*/*")), headers(
-            ("Esub-Id"), ("Esub-Queue"), ("Esub-Lease"), ("Esub-Attempts"), ("Esub-Label"), ("Esub-Reply-To"),
+            ("Esub-Id"), ("Esub-Queue"), ("Esub-Lease"), ("Esub-Attempts"), ("Esub-Label"), ("Esub-Reply-To"), ("Esub-Call-Id"),
         )),
         (status = 204, description = "No job was ready"),
     ),
 )]
 pub async fn take(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
-    let (take, deadline, base) = new_take(app, &input, input.query())?;
+    let (take, deadline, base) = new_take(app, &input, input.query()).await?;
     drop(input);
     let jobs = handover::fetch(app, take, deadline).await?;
     let Some(job) = jobs.first() else { return Ok(StatusCode::NO_CONTENT.into_response()) };
@@ -109,7 +147,11 @@ pub async fn ack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
     ),
 )]
 pub async fn nack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
-    let nack = NackParams::read(&input.query())?.into_nack(&input.body);
+    if names_only(&input.body, NackParams::NAMES) {
+        const WHERE: &str = "The body of a nack is its reason: give its parameters in the query";
+        return Err(Problem::bad_request("unexpected_body", WHERE));
+    }
+    let nack = NackParams::read(&input.query())?.into_nack(&input.body)?;
     settle(app, &input, Action::Nack(nack)).await
 }
 

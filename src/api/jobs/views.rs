@@ -9,12 +9,15 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::api::handover::ReplyBase;
-use crate::store::{Attributes, Job, Millis};
+use crate::jobs::live::is_live;
+use crate::store::{Attributes, Job, Lease, Millis};
 use crate::web::Problem;
 
 pub fn encode(value: &impl Serialize) -> Bytes {
+    let mut text = Vec::with_capacity(768);
     // Our forms have only string keys, so this cannot fail.
-    serde_json::to_vec(value).unwrap_or_default().into()
+    drop(serde_json::to_writer(&mut text, value));
+    text.into()
 }
 
 /// Unix time, as all JSON here gives it.
@@ -29,9 +32,15 @@ pub struct JobView<'a> {
     id: String,
     queue: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
-    lease: Option<String>,
+    #[schema(value_type = Option<String>)]
+    lease: Option<Lease>,
     /// Deliveries so far.
     attempts: u32,
+    /// The limit in force; 0 is unlimited.
+    max_attempts: u32,
+    /// The longest that an attempt may last, in seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    timeout: Option<f64>,
     priority: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     label: Option<&'a str>,
@@ -50,6 +59,15 @@ pub struct JobView<'a> {
     /// Why the last attempt failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<&'a str>,
+    /// When the last attempt failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failed: Option<f64>,
+    /// For a durable call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    call_id: Option<&'a str>,
+    /// Present for a live call, whose lease ends with its socket.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    live: bool,
     /// For a call: a URL that takes the reply.
     #[serde(skip_serializing_if = "Option::is_none")]
     reply_to: Option<String>,
@@ -57,7 +75,14 @@ pub struct JobView<'a> {
     content_type: Option<&'a str>,
     /// The length of the whole body.
     size: u64,
-    /// The body, if it is UTF-8.
+    #[serde(flatten)]
+    body: BodyView<'a>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Body)]
+pub struct BodyView<'a> {
+    /// The body, if it is text.
     #[serde(skip_serializing_if = "Option::is_none")]
     body: Option<&'a str>,
     /// The body, if it is not.
@@ -65,20 +90,47 @@ pub struct JobView<'a> {
     body_base64: Option<String>,
 }
 
-impl<'a> JobView<'a> {
-    pub fn new(job: &'a Job) -> Self {
-        let bytes = &job.content.body[..];
-        let was_cut = (bytes.len() as u64) < job.size;
-        let body = match str::from_utf8(bytes) {
+impl<'a> BodyView<'a> {
+    pub fn whole(bytes: &'a [u8]) -> Self {
+        Self::new(bytes, false)
+    }
+
+    fn new(bytes: &'a [u8], was_cut: bool) -> Self {
+        let text = match str::from_utf8(bytes) {
             Err(error) if was_cut && error.error_len().is_none() => {
                 bytes.utf8_chunks().next().map(|chunk| chunk.valid())
             }
             text => text.ok(),
         };
+        let body = text.filter(|_| !swells(bytes));
+        Self { body, body_base64: body.is_none().then(|| BASE64.encode(bytes)) }
+    }
+}
+
+/// Whether escaping would make text longer than its base64. Workers may expect text as `body`, so
+/// control characters count only past 1 KiB, and quotes and line ends only past 1 MiB.
+fn swells(text: &[u8]) -> bool {
+    let brief = usize::from(text.len() > 1 << 20);
+    let extra = |byte: &u8| match byte {
+        b'"' | b'\\' | b'\n' | b'\r' | b'\t' | 0x08 | 0x0c => brief,
+        ..0x20 => 5,
+        _ => 0,
+    };
+    text.len() > 1 << 10 && text.iter().map(extra).sum::<usize>() > text.len() / 3
+}
+
+impl<'a> JobView<'a> {
+    pub fn new(job: &'a Job) -> Self {
+        let bytes = &job.content.body[..];
         Self {
             id: job.id.to_string(),
             queue: &job.queue,
-            lease: job.lease.map(|lease| lease.to_string()),
+            lease: job.lease,
+            max_attempts: job.max_attempts,
+            timeout: job.timeout.map(|timeout| timeout.as_secs_f64()),
+            failed: job.failed.map(seconds),
+            call_id: job.call_id.as_deref(),
+            live: is_live(job.id),
             attempts: job.attempts,
             priority: job.priority,
             label: job.label.as_deref(),
@@ -92,8 +144,7 @@ impl<'a> JobView<'a> {
             reply_to: None,
             content_type: job.content.content_type.as_deref(),
             size: job.size,
-            body,
-            body_base64: body.is_none().then(|| BASE64.encode(bytes)),
+            body: BodyView::new(bytes, (bytes.len() as u64) < job.size),
         }
     }
 
@@ -106,7 +157,8 @@ impl<'a> JobView<'a> {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Receipt)]
 pub struct Settlement {
-    lease: String,
+    #[schema(value_type = String)]
+    lease: LeaseText,
     ok: bool,
     /// The code that the single route would have answered with.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -114,11 +166,23 @@ pub struct Settlement {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     detail: Option<Cow<'static, str>>,
+    /// Present if the job was cancelled.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    cancelled: bool,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum LeaseText {
+    Parsed(Lease),
+    /// As the client wrote it, which may be no lease at all.
+    Given(String),
 }
 
 impl Settlement {
-    pub fn new(lease: String, result: Result<(), Problem>) -> Self {
+    pub fn new(lease: LeaseText, result: Result<(), Problem>) -> Self {
+        let cancelled = result.as_ref().is_err_and(|problem| problem.cancelled);
         let (code, detail) = result.err().map(|problem| (problem.code, problem.detail)).unzip();
-        Self { lease, ok: code.is_none(), code, detail }
+        Self { lease, ok: code.is_none(), code, detail, cancelled }
     }
 }

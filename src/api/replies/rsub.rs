@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::keyed::{self, Keyed};
 use super::sub;
+use crate::api::input::refuse_parameters;
 use crate::api::timer::Timer;
 use crate::base::units;
 use crate::dispatch::stored::{Cursor, Found, Interrupted};
@@ -42,7 +43,8 @@ async fn find(request: Request<RequestBody>, timer: &mut Timer) -> Result<Respon
     // Owned, so that a long wait keeps nothing of the request.
     let (key, token, after, patience) = {
         let (head, ignored) = request.into_parts();
-        body::read(ignored, &timer.app.config.limits, &timer.app.budget).await?;
+        let body = body::read(ignored, &timer.app.config.limits, &timer.app.budget).await?;
+        refuse_parameters(&body.joined(), &["token", "after", "wait"])?;
         let request = Request::from_parts(head, ());
         let Keyed { key, token, query } = Keyed::of(&request, timer)?;
         (key.into_owned(), token.into_owned(), after(query)?, query.parse("wait", units::duration)?)
@@ -78,9 +80,11 @@ async fn find(request: Request<RequestBody>, timer: &mut Timer) -> Result<Respon
         (status = 204, description = "None is left"),
     ),
 )]
-pub fn delete(request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture {
+pub fn delete(mut request: Request<RequestBody>, mut timer: Timer) -> ResponseFuture {
     Box::pin(async move {
         let dropped = async {
+            let body = body::read(request.body_mut(), &timer.app.config.limits, &timer.app.budget);
+            refuse_parameters(&body.await?.joined(), &["token"])?;
             let Keyed { key, token, .. } = Keyed::of(&request, &mut timer)?;
             timer.app.queues.delete_replies(&key, TokenDigest::of(&token)).await?;
             Ok(StatusCode::NO_CONTENT.into_response())

@@ -33,12 +33,21 @@ impl Outbox {
         self.written
     }
 
-    pub fn push_frame(&mut self, opcode: OpCode, pieces: &[Bytes]) {
-        let length = pieces.iter().map(|piece| piece.len() as u64).sum();
+    fn push_header(&mut self, opcode: OpCode, length: usize) {
         let header = FrameHeader { opcode, is_final: true, ..FrameHeader::default() };
-        self.queued += header.len(length) as u64;
+        self.queued += header.len(length as u64) as u64;
+        self.open.reserve(if length < SMALL { length + 10 } else { 0 });
         // Writing to a vector cannot fail.
-        drop(header.format(length, &mut self.open));
+        drop(header.format(length as u64, &mut self.open));
+    }
+
+    pub fn push_copy(&mut self, opcode: OpCode, pieces: &[&[u8]]) {
+        self.push_header(opcode, pieces.iter().map(|piece| piece.len()).sum());
+        pieces.iter().for_each(|piece| self.push_raw(piece));
+    }
+
+    pub fn push_frame(&mut self, opcode: OpCode, pieces: &[Bytes]) {
+        self.push_header(opcode, pieces.iter().map(Bytes::len).sum());
         for piece in pieces {
             if piece.len() < SMALL {
                 self.push_raw(piece);

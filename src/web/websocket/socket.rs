@@ -118,6 +118,13 @@ impl Socket {
         self.queue(OpCode::Data(Data::Text), pieces);
     }
 
+    /// [`Self::queue_text`], for pieces that are not worth sharing.
+    pub fn queue_copy(&mut self, pieces: &[&[u8]]) {
+        if !self.has_ended {
+            self.wire.outbox.push_copy(OpCode::Data(Data::Text), pieces);
+        }
+    }
+
     pub fn queue_binary(&mut self, pieces: &[Bytes]) {
         self.queue(OpCode::Data(Data::Binary), pieces);
     }
@@ -142,6 +149,11 @@ impl Socket {
     /// Bytes queued and not yet written.
     pub fn backlog(&self) -> usize {
         self.wire.outbox.backlog()
+    }
+
+    /// Bytes queued so far, written or not.
+    pub fn queued(&self) -> u64 {
+        self.written() + self.backlog() as u64
     }
 
     /// Bytes written so far: while it grows, the client is reading.

@@ -7,6 +7,7 @@ use crate::support::Server;
 
 /// Who may call, then the methods and the path.
 const TABLE: &str = "
+    anyone   GET             /
     anyone   GET             /ping
     anyone   GET             /ready
     api      GET             /info
@@ -22,6 +23,10 @@ const TABLE: &str = "
     api      GET,HEAD,DELETE /rsub/{key}
     api      GET             /prep
     api      POST            /call/{q}
+    api      GET             /call
+    api      GET,DELETE      /call/{q}/{id}
+    admin    GET,DELETE      /queues/{q}/jobs/{id}
+    admin    POST            /queues/{q}/jobs/{id}/retry
     api      POST            /queues/{q}/jobs
     api      POST            /queues/{q}/take
     api      POST            /queues/{q}/leases/{lease}/ack

@@ -161,7 +161,7 @@ async fn bad_requests_are_told_the_cause() {
         ("/queues/q/leases/what/ack", "invalid_lease", "Esub-Lease"),
         ("/queues/q/leases/1-1/nack?to=side", "invalid_parameter", "front or back"),
         ("/queues/q/purge?state=", "invalid_parameter", "state"),
-        ("/call/q?timeout=1", "unknown_parameter", "timeout"),
+        ("/call/q?patience=1", "unknown_parameter", "patience"),
     ] {
         let answer = server.post(path, "body").await;
         assert_eq!(answer.problem(), (400, code.into()), "{path}");

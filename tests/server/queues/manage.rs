@@ -12,6 +12,7 @@ async fn settings_are_merged_and_applied() {
     let queue = server.configure_queue(json!({ "delay": 3600.5, "retention": "7d" })).await.json();
     let expected = json!({
         "lease": 120.0, "delay": 3600.5, "retention": 604_800.0, "max_attempts": 10, "max_jobs": 1,
+        "timeout": 0.0, "backoff": 1.0, "max_backoff": 300.0,
     });
     assert_eq!(queue["settings"], expected);
     assert_eq!(server.configure_queue(expected).await.status, 200);
@@ -70,8 +71,7 @@ async fn work_shows_in_figures_and_metrics() {
         server.push_job("", "a").await;
         server.settle_job(&server.take_job("worker=ada").await, action, "").await;
     }
-    let totals =
-        json!({ "pushed": 2, "taken": 2, "acked": 1, "failed": 1, "died": 0, "expired": 0 });
+    let totals = json!({ "pushed": 2, "taken": 2, "acked": 1, "failed": 1, "died": 0, "expired": 0, "cancelled": 0 });
     assert_eq!(server.queue_figures().await["totals"], totals);
     let worker = &server.get("/workers").await.json()["workers"][0];
     let seen = json!([worker["queues"], worker["processed"], worker["failed"]]);

@@ -1,16 +1,22 @@
 //! Queues, calls and the store.
 
+mod attempts;
 mod batches;
+mod call_socket;
 mod calls;
 mod consume;
 mod crashes;
 mod disk;
 mod jobs;
+mod leases;
+mod live;
 mod manage;
+mod misreads;
+mod one;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::support::{Answer, Client, eventually};
+use crate::support::{Answer, Client, Socket, eventually};
 
 impl Answer {
     /// The status and the code of a problem.
@@ -20,12 +26,46 @@ impl Answer {
     }
 }
 
+impl Socket {
+    /// The next message of this type, past any `settled` that went well.
+    pub async fn expect(&mut self, kind: &str) -> Value {
+        loop {
+            match self.json().await {
+                message if message["type"] == kind => return message,
+                message => assert!(message["ok"] == true, "expected {kind}, got {message}"),
+            }
+        }
+    }
+
+    /// Sends `message` with the job's lease, and returns the answer.
+    pub async fn settle(&mut self, job: &Value, mut message: Value) -> Value {
+        message["lease"] = job["lease"].clone();
+        self.send_json(message).await;
+        self.expect("settled").await
+    }
+
+    /// Acks the next job with its own body, and returns the job.
+    pub async fn echo(&mut self) -> Value {
+        let job = self.expect("job").await;
+        self.send_json(json!({ "type": "ack", "lease": job["lease"], "body": job["body"] })).await;
+        job
+    }
+}
+
 /// These work on the queue `q`.
 impl Client {
     async fn push_job(&self, query: &str, body: impl AsRef<[u8]>) -> String {
         let answer = self.post(&format!("/queues/q/jobs?{query}"), body).await;
         assert_eq!(answer.status, 201, "{answer:?}");
         answer.json()["id"].as_str().unwrap().to_owned()
+    }
+
+    /// Returns once it waits for jobs.
+    pub async fn worker(&self, query: &str) -> Socket {
+        let waiting = self.queue_figures().await["waiting"].as_u64().unwrap_or(0);
+        let worker = self.socket(&format!("/queues/q/consume?{query}")).await;
+        self.until_figure("waiting", waiting + 1).await;
+        worker
     }
 
     async fn take_job(&self, query: &str) -> Answer {

@@ -1,6 +1,7 @@
 //! Several nodes that keep their queues in one Redis.
 
 mod access;
+mod calls;
 mod lost_answers;
 mod migrate;
 mod node_faults;

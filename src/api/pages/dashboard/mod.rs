@@ -6,7 +6,9 @@ mod traffic;
 use std::sync::{Arc, LazyLock};
 
 use axum::Json;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::{ACCEPT, LOCATION};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -33,6 +35,20 @@ static PAGE: LazyLock<Page> = LazyLock::new(|| {
     ];
     Page::new("Dashboard", include_str!("main.html"), include_str!("style.css"), &scripts)
 });
+
+/// Leads a browser to the dashboard
+#[utoipa::path(get, path = "/", tag = "server", responses(
+    (status = 302, description = "For a client that accepts HTML", headers(("Location"))),
+    (status = 404, description = "For any other"),
+))]
+pub async fn home(_: &App, input: Input) -> Result<Response, Problem> {
+    let accepted = input.head.headers.get(ACCEPT).and_then(|value| value.to_str().ok());
+    if !accepted.is_some_and(|kinds| kinds.contains("text/html")) {
+        return Err(Problem::new(StatusCode::NOT_FOUND, "no_route", "Not found"));
+    }
+    // Relative, so that it holds behind a proxy that adds a prefix.
+    Ok((StatusCode::FOUND, [(LOCATION, "dashboard")]).into_response())
+}
 
 /// The dashboard
 #[utoipa::path(get, path = "/dashboard", tag = "server", responses(
@@ -145,6 +161,7 @@ pub async fn dashboard_data(app: &App, input: Input) -> Result<Json<Data>, Probl
     let replies = Arc::clone(&app.replies);
     // A filter that matches little reads every key, and other requests should not wait for that.
     let keys = tokio::task::spawn_blocking(move || Keys::containing(&replies, &text));
+    app.queues.tally().await;
     let census = app.replies.census();
     let node = Member {
         address: app.node.address.to_string(),

@@ -55,7 +55,7 @@ impl Traffic {
         self.requests += series.total.count;
         let buckets = match (labels.success, labels.method, labels.route) {
             (false, ..) => return self.unsuccessful += series.total.count,
-            (_, "POST", "call") => &mut self.calls,
+            (_, "POST" | "message", "call") => &mut self.calls,
             (_, "POST", route) if WRITES.contains(&route) => &mut self.writes,
             _ => return,
         };

@@ -17,9 +17,10 @@ fn schema_of(name: &str) -> Option<Value> {
     let duration = |pattern| json!({ "type": "string", "title": "duration", "pattern": pattern });
     let choice = |words: &[&str]| json!({ "type": "string", "enum": words });
     Some(match name {
-        "wait" | "delay" | "retention" => duration(DURATION),
-        "lease" | "ttl" | "timeout" | "backoff" | "max_backoff" => duration(POSITIVE_DURATION),
-        "at" => json!({ "type": "number", "minimum": 0, "exclusiveMaximum": 1e11 }),
+        "wait" | "delay" | "retention" | "timeout" => duration(DURATION),
+        "lease" | "ttl" | "backoff" | "max_backoff" => duration(POSITIVE_DURATION),
+        "at" => json!({ "type": ["number", "string"], "minimum": 0, "exclusiveMaximum": 1e11 }),
+        "live" | "batch" | "cancel" | "hold" | "final" | "count" => json!({ "type": "boolean" }),
         "limit" | "max" | "prefetch" => whole(1, 1000),
         "concurrency" => whole(1, 256),
         "priority" | "max_attempts" => whole(0, u32::MAX.into()),
@@ -39,6 +40,9 @@ pub fn refine_parameter(parameter: &mut Value) {
         parameter["allowEmptyValue"] = (name != "state").into();
         if let Some(schema) = schema_of(&name) {
             parameter["schema"] = schema;
+        }
+        if parameter["description"].as_str().is_some_and(|text| text.contains("`backoff`")) {
+            parameter["schema"]["pattern"] = format!("^backoff$|{DURATION}").into();
         }
         if name == "token" && parameter["description"].is_null() {
             parameter["description"] = "The key's token; or the header `Esub-Token`".into();
@@ -76,16 +80,21 @@ pub fn refine_schemas(schemas: &mut Value) {
     let known = schemas.clone();
     for schema in schemas.as_object_mut().into_iter().flat_map(|it| it.values_mut()) {
         let parts = schema.as_object_mut().and_then(|it| it.remove("allOf")).unwrap_or_default();
-        for part in parts.as_array().into_iter().flatten() {
-            let named = part["$ref"].as_str().and_then(|it| it.rsplit('/').next());
-            let fields = named.map_or(part, |name| &known[name])["properties"].as_object();
-            for (name, field) in fields.into_iter().flatten() {
-                schema["properties"][name] = field.clone();
-            }
-            (schema["type"], schema["additionalProperties"]) = ("object".into(), false.into());
-        }
+        parts.as_array().into_iter().flatten().for_each(|part| merge(part, &known, schema));
         refine_fields(schema);
     }
+}
+
+fn merge(part: &Value, known: &Value, whole: &mut Value) {
+    let part =
+        part["$ref"].as_str().and_then(|it| it.rsplit('/').next()).map_or(part, |it| &known[it]);
+    part["allOf"].as_array().into_iter().flatten().for_each(|part| merge(part, known, whole));
+    for (name, field) in part["properties"].as_object().into_iter().flatten() {
+        whole["properties"][name] = field.clone();
+    }
+    let required = [&whole["required"], &part["required"]].map(Value::as_array);
+    whole["required"] = required.into_iter().flatten().flatten().cloned().collect();
+    whole["type"] = "object".into();
 }
 
 /// Gives each `Scalar` among the fields the values of its name, as a number or as a string.
@@ -105,6 +114,8 @@ fn refine_fields(object: &mut Value) {
         if schema["title"] == "duration" {
             schema["minimum"] = if schema["pattern"] == DURATION { 0.0 } else { 0.001 }.into();
             schema["maximum"] = LONGEST_SECONDS.into();
+            schema["type"] = json!(["number", "string", "null"]);
+        } else if schema["type"].is_array() {
             schema["type"] = json!(["number", "string", "null"]);
         } else if schema["type"] != "string" {
             let digits = if schema["minimum"] == 0 { "^[0-9]+$" } else { "^0*[1-9][0-9]*$" };

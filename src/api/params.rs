@@ -31,14 +31,18 @@ parameters! {
         priority: u32 = whole(0..=u32::MAX),
         /// Keep the job back for this duration
         delay: Duration = units::duration,
-        /// Keep the job back until this Unix time
+        /// Keep the job back until this time: Unix seconds, or RFC 3339
         at: Millis = units::time,
         /// Drop the job this long after the push
         ttl: Duration = units::positive_duration,
         /// What takers can filter by
         label: String,
-        /// While a job with this key is in the queue, add no other
+        /// While a job with this key is in the queue, add no other. On a call, another name for `id`
         unique: String,
+        /// Deliveries before the job is dead; 0 is unlimited. The queue's setting by default
+        max_attempts: u32 = whole(0..=u32::MAX),
+        /// The longest that one attempt may last; 0 is unlimited. The queue's setting by default
+        timeout: Duration = units::duration,
     }
 }
 
@@ -69,6 +73,8 @@ impl JobParams {
             label: name(max_key, "label", self.label)?,
             unique: name(max_key, "unique", self.unique)?,
             attributes,
+            max_attempts: self.max_attempts,
+            timeout: self.timeout,
             ..NewJob::new(queue, "")
         })
     }
@@ -164,21 +170,32 @@ impl TakeParams {
 
 parameters! {
     pub struct NackParams {
-        /// Keep the job back for this duration
-        delay: Duration = units::duration,
+        /// Keep the job back for this duration, or with `backoff` for the queue's growing one
+        delay: Option<Duration> = |text| (text != "backoff").then(|| units::duration(text)).transpose(),
+        /// Make the job dead now
+        r#final: bool = units::switch,
+        /// With 0, this delivery is no attempt
+        count: bool = units::switch,
         /// `back` (the default) or `front`
         to: Place = place,
     }
 }
 
 impl NackParams {
-    pub fn into_nack(self, reason: &[u8]) -> Nack {
+    pub fn into_nack(self, reason: &[u8]) -> Result<Nack, Problem> {
+        let (is_final, counts) = (self.r#final == Some(true), self.count != Some(false));
+        if is_final && !counts {
+            return Err(Problem::invalid("final", "a final failure counts as an attempt"));
+        }
         let reason = String::from_utf8_lossy(reason.get(..MAX_REASON).unwrap_or(reason));
-        Nack {
-            delay: self.delay.unwrap_or_default(),
+        Ok(Nack {
+            delay: self.delay.flatten().unwrap_or_default(),
+            backoff: self.delay == Some(None),
+            is_final,
+            counts,
             reason: Some(reason.into_owned()).filter(|text| !text.is_empty()),
             ..Nack::to(self.to.unwrap_or(Place::Back))
-        }
+        })
     }
 }
 
@@ -216,4 +233,21 @@ pub fn state(text: &str) -> Result<JobState, &'static str> {
         "dead" => Ok(JobState::Dead),
         _ => Err("expected ready, delayed, leased or dead"),
     }
+}
+
+pub fn state_name(state: JobState) -> &'static str {
+    match state {
+        JobState::Ready => "ready",
+        JobState::Delayed => "delayed",
+        JobState::Leased => "leased",
+        JobState::Dead => "dead",
+    }
+}
+
+pub fn queue(name: &str) -> Result<QueueName, Problem> {
+    QueueName::new(name).map_err(bad_queue)
+}
+
+pub fn bad_queue(cause: impl std::fmt::Display) -> Problem {
+    Problem::bad_request("invalid_queue", format!("Invalid queue: {cause}"))
 }

@@ -1,0 +1,117 @@
+//! Making a call, whether it came in a request or on a socket.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use percent_encoding::percent_encode;
+use tokio::time::Instant;
+
+use crate::api::input::check_key;
+use crate::api::jobs::messages::CallParams;
+use crate::api::params;
+use crate::app::App;
+use crate::base::budget::{Charge, SMALL};
+use crate::jobs::Call;
+use crate::jobs::headers::RESERVED;
+use crate::store::{CallKey, CallOutcome, Content, JobId, NewJob, TokenDigest};
+use crate::web::Problem;
+
+const DEFAULT_WAIT: Duration = Duration::from_secs(30);
+/// About what a call holds in memory while it waits, besides its body and its attributes.
+const OVERHEAD: usize = 2048;
+
+/// A call that has been checked.
+pub struct Order {
+    job: NewJob,
+    deadline: Instant,
+    /// `None` for a live call.
+    pub durable: Option<Durable>,
+    _charge: Charge,
+}
+
+#[derive(Clone)]
+pub struct Durable {
+    pub id: String,
+    key: CallKey,
+    token: TokenDigest,
+}
+
+impl Durable {
+    /// Where the reply will be. A token that came in a header is kept out of URLs.
+    pub fn location(&self, token: Option<&[u8]>) -> String {
+        let query = token.map(|token| format!("?token={}", percent_encode(token, RESERVED)));
+        ["/rsub/", self.key.as_str(), query.as_deref().unwrap_or_default()].concat()
+    }
+}
+
+impl Order {
+    /// A large body is charged already.
+    pub fn new(
+        app: &App,
+        mut job: NewJob,
+        CallParams { wait, id, live }: CallParams,
+        token: &[u8],
+        now: Instant,
+    ) -> Result<Self, Problem> {
+        let max_key = app.config.limits.max_key;
+        let id = match (params::name(max_key, "id", id)?, job.unique.take()) {
+            (Some(_), Some(_)) => {
+                return Err(Problem::invalid("unique", "on a call it is another name for id"));
+            }
+            (id, unique) => id.or(unique),
+        };
+        let durable = if live != Some(true) {
+            let chosen = id.map(|id| (CallKey::new(&job.queue, &id), id));
+            let (key, id) = chosen.unwrap_or_else(|| CallKey::fresh(&job.queue));
+            check_key(key.as_str(), token, max_key)?;
+            Some(Durable { id, key, token: TokenDigest::of(token) })
+        } else if id.is_some() || job.start.is_some() {
+            return Err(Problem::invalid("live", "a live call has no id, unique, delay or at"));
+        } else {
+            None
+        };
+        let attributes = job.attributes.iter().map(|(name, value)| name.len() + value.len());
+        let mut charge = app.budget.charge();
+        // A body that has the whole budget to itself leaves none for this.
+        if job.content.body.len() <= SMALL {
+            charge.grow(OVERHEAD + job.content.body.len() + attributes.sum::<usize>())?;
+        }
+        Ok(Self { job, deadline: now + wait.unwrap_or(DEFAULT_WAIT), durable, _charge: charge })
+    }
+
+    /// Waits for the reply. `job_id` is set as soon as a durable call is in the store.
+    pub async fn carry_out(
+        self,
+        app: &App,
+        job_id: &mut Option<JobId>,
+    ) -> Result<Content, Problem> {
+        let Self { job, deadline, durable, _charge } = self;
+        let Some(Durable { id, key, token }) = durable else {
+            const LATE: &str = "No reply in time; the call is cancelled";
+            let late = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_timeout", LATE));
+            return app.queues.call_live(job, deadline).await?.map_or_else(late, reply);
+        };
+        let mut call = app.queues.begin_call(&key, Call { id, token, job }).await?;
+        *job_id = Some(call.state.job);
+        const PENDING: &str = "No reply yet; the job goes on. Collect it from Location";
+        let pending = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_pending", PENDING));
+        call.outcome(deadline).await?.map_or_else(pending, reply)
+    }
+}
+
+pub fn reply(outcome: CallOutcome) -> Result<Content, Problem> {
+    match outcome {
+        CallOutcome::Reply(reply) => Ok(reply),
+        CallOutcome::Failed(reason) => {
+            Err(Problem::new(StatusCode::BAD_GATEWAY, "call_failed", reason))
+        }
+        CallOutcome::Cancelled => {
+            Err(Problem::new(StatusCode::BAD_GATEWAY, "call_cancelled", "The call was cancelled"))
+        }
+    }
+}
+
+/// Whether a durable call that ended so for its caller may yet get a reply.
+pub fn may_yet_come(problem: &Problem) -> bool {
+    problem.status != StatusCode::BAD_GATEWAY
+}

@@ -1,0 +1,252 @@
+//! `GET /call`: a websocket with many calls in flight, answered in any order.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use axum::response::Response;
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::future::{AbortHandle, Abortable, BoxFuture};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use http::StatusCode;
+use serde::Serialize;
+
+use super::making::{Durable, Order, may_yet_come};
+use crate::api::input::Input;
+use crate::api::jobs::frames::{self, Frames};
+use crate::api::jobs::messages::{self, FromCaller};
+use crate::api::jobs::views::BodyView;
+use crate::app::App;
+use crate::base::budget::{Charge, Exhausted, SMALL};
+use crate::base::liveness::Patience;
+use crate::metrics::{Event, Labels, Tally};
+use crate::store::Content;
+use crate::web::json::{self, Fields};
+use crate::web::websocket::{Conversation, End, Handshake, Link, Said};
+use crate::web::{Problem, body};
+
+const MAX_IN_FLIGHT: usize = 10_000;
+/// With this many bytes of replies unread, the caller is not read from.
+const MAX_UNREAD: usize = 1 << 20;
+
+/// Make many calls over one websocket
+#[utoipa::path(get, path = "/call", operation_id = "call_socket", tag = "queues",
+    params(("batch" = Option<bool>, Query, description = "The server's frames may hold arrays of messages")),
+    responses((status = 101, description = "JSON messages: `call` and `leave` from the caller, and a `reply` for each call from the server")),
+)]
+pub async fn open(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
+    let caller = Caller {
+        app: Arc::clone(app),
+        frames: Frames::new(input.query().switch("batch")? == Some(true)),
+        open: HashMap::default(),
+        calls: FuturesUnordered::new(),
+        unread: app.budget.charge(),
+    };
+    let patience = Patience { stall: Some(app.config.replies.slow_timeout), ..Patience::default() };
+    let handshake = Handshake::of(input.head.version, &input.head.headers)?;
+    Ok(handshake.accept(frames::limits(app), patience, Some(app.stop.clone()), caller))
+}
+
+/// As the caller wrote it, in JSON.
+type Ref = Arc<str>;
+
+struct Caller {
+    app: Arc<App>,
+    frames: Frames,
+    open: HashMap<Ref, Open>,
+    calls: FuturesUnordered<Abortable<BoxFuture<'static, (Ref, Result<Content, Problem>)>>>,
+    /// Covers the small replies that wait for a caller who has fallen behind.
+    unread: Charge,
+}
+
+struct Open {
+    abort: AbortHandle,
+    began: Instant,
+    /// With its token.
+    durable: Option<Box<(Durable, String)>>,
+}
+
+/// All of a reply but its type and its `ref`.
+#[derive(Default, Serialize)]
+struct Reply<'a> {
+    status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    call_id: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    code: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    detail: Option<Cow<'static, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    location: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    content_type: Option<&'a str>,
+    #[serde(flatten)]
+    body: Option<BodyView<'a>>,
+}
+
+impl Reply<'_> {
+    fn encode(&self, reference: &str, size: usize) -> Bytes {
+        let mut text = Vec::with_capacity(size + 200);
+        text.extend_from_slice(br#"{"type":"reply","ref":"#);
+        text.extend_from_slice(reference.as_bytes());
+        let brace = text.len();
+        // It has only string keys, so this cannot fail.
+        drop(serde_json::to_writer(&mut text, self));
+        text[brace] = b',';
+        text.into()
+    }
+}
+
+impl Caller {
+    fn begin(
+        &mut self,
+        reference: &str,
+        fields: &Fields<'_>,
+        link: &mut Link,
+    ) -> Result<(), Problem> {
+        if self.open.contains_key(reference) {
+            const IN_USE: &str = "A call with this ref is in flight";
+            return Err(Problem::new(StatusCode::CONFLICT, "ref_in_use", IN_USE));
+        } else if self.calls.len() >= 2 * MAX_IN_FLIGHT || self.open.len() >= MAX_IN_FLIGHT {
+            let detail = format!("This socket has {MAX_IN_FLIGHT} calls in flight");
+            return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, "too_many_calls", detail));
+        }
+        let (app, limits) = (Arc::clone(&self.app), &self.app.config.limits);
+        let (mut job, asked, token) = messages::call(limits.max_key, fields)?;
+        if job.content.body.len() > limits.max_body {
+            return Err(body::too_large(limits.max_body));
+        } else if job.content.body.len() > SMALL {
+            job.content.body = app.budget.hold(job.content.body)?;
+        }
+        let order = Order::new(&app, job, asked, token.as_bytes(), link.now.into())?;
+        let durable = order.durable.clone().map(|durable| Box::new((durable, token)));
+        let (reference, (abort, registration)) = (Ref::from(reference), AbortHandle::new_pair());
+        let is_durable = durable.is_some();
+        self.open.insert(Arc::clone(&reference), Open { abort, began: link.now, durable });
+        let calling = async move { (reference, order.carry_out(&app, &mut None).await) };
+        let mut calling = tokio::task::unconstrained(calling).boxed();
+        // A durable call goes on even if its caller leaves with the next message.
+        match is_durable.then(|| calling.as_mut().now_or_never()).flatten() {
+            Some((reference, result)) => self.conclude(&reference, result, link),
+            None => self.calls.push(Abortable::new(calling, registration)),
+        }
+        Ok(())
+    }
+
+    fn conclude(&mut self, reference: &str, result: Result<Content, Problem>, link: &mut Link) {
+        let Some(Open { began, durable, .. }) = self.open.remove(reference) else { return };
+        let sent = result.and_then(|content| {
+            let reply = Reply {
+                status: 200,
+                call_id: durable.as_ref().map(|durable| durable.0.id.as_str()),
+                content_type: content.content_type.as_deref(),
+                body: Some(BodyView::whole(&content.body)),
+                ..Reply::default()
+            };
+            let message = reply.encode(reference, content.body.len());
+            drop(content);
+            let message = self.afford(message, link)?;
+            self.frames.send(message, link);
+            Ok(())
+        });
+        self.record(sent.is_ok(), link.now.saturating_duration_since(began));
+        if let Err(problem) = sent {
+            self.refuse(reference, problem, durable.as_deref(), link);
+        }
+    }
+
+    /// A caller that does not read gets no more than a quarter of the budget.
+    fn afford(&mut self, message: Bytes, link: &Link) -> Result<Bytes, Exhausted> {
+        if link.socket.backlog() > MAX_UNREAD.max(self.app.config.limits.max_buffered / 4) {
+            return Err(Exhausted);
+        } else if message.len() > SMALL {
+            return self.app.budget.hold(message);
+        } else if !link.is_keeping_up() {
+            self.unread.grow(message.len())?;
+        }
+        Ok(message)
+    }
+
+    fn refuse(
+        &mut self,
+        reference: &str,
+        problem: Problem,
+        durable: Option<&(Durable, String)>,
+        link: &mut Link,
+    ) {
+        let location = |(durable, token): &(Durable, String)| {
+            durable.location(Some(token.as_bytes()).filter(|token| !token.is_empty()))
+        };
+        let is_open = problem.status.is_server_error() && may_yet_come(&problem);
+        let reply = Reply {
+            status: problem.status.as_u16(),
+            call_id: durable.map(|(durable, _)| durable.id.as_str()),
+            location: durable.filter(|_| is_open).map(location),
+            code: Some(problem.code),
+            detail: Some(problem.detail),
+            ..Reply::default()
+        };
+        self.frames.send(reply.encode(reference, 0), link);
+    }
+
+    fn record(&self, success: bool, took: std::time::Duration) {
+        let (event, route, method) = (Event::Request, "call", "message");
+        let labels = Labels { event, route, method, success, auth: false, confirmed: false };
+        self.app.metrics.record(labels, None, Tally::of(took));
+    }
+}
+
+impl Conversation for Caller {
+    fn can_hear(&self, link: &Link) -> bool {
+        link.socket.backlog() < MAX_UNREAD
+    }
+
+    fn hear(&mut self, frame: Bytes, link: &mut Link) -> Result<(), End> {
+        let heard = json::each_message(&frame, |fields| {
+            match messages::from_caller(fields)? {
+                FromCaller::Call(reference) => {
+                    if let Err(problem) = self.begin(reference, fields, link) {
+                        self.record(false, std::time::Duration::ZERO);
+                        self.refuse(reference, problem, None, link);
+                    }
+                }
+                FromCaller::Leave(reference) => {
+                    if let Some(open) = self.open.remove(reference) {
+                        open.abort.abort();
+                        self.record(false, link.now.saturating_duration_since(open.began));
+                    }
+                }
+            }
+            Ok(())
+        });
+        heard.map_err(frames::malformed)
+    }
+
+    /// Calls end whether or not the caller reads, so that what they hold is given up.
+    fn speak(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Result<Said, End> {
+        while let Poll::Ready(Some(ended)) = self.calls.poll_next_unpin(cx) {
+            if let Ok((reference, result)) = ended {
+                self.conclude(&reference, result, link);
+            }
+        }
+        self.frames.finish(link);
+        Ok(Said::All)
+    }
+
+    fn wrote(&mut self, link: &Link) {
+        self.unread.shrink_to(link.socket.backlog());
+    }
+
+    async fn wind_down(&mut self, _: &End, link: &mut Link) {
+        self.calls.clear();
+        if self.app.stop.is_cancelled() {
+            for reference in self.open.keys().cloned().collect::<Vec<_>>() {
+                self.conclude(&reference, Err(Problem::shutting_down()), link);
+            }
+        }
+        self.frames.finish(link);
+    }
+}

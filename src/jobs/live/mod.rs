@@ -1,0 +1,242 @@
+//! Live calls: from memory to a websocket worker of this node, with no write.
+//!
+//! Whatever needs a rule of the store (a pause, a label, a delay, a worker elsewhere) is handed to
+//! the store as an ordinary call, which is cancelled if its caller leaves.
+
+mod endings;
+mod hub;
+mod seat;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, sleep, timeout_at};
+use uuid::Uuid;
+
+use self::hub::{FIRST_ID, Fate, Hub, PATIENCE};
+pub use self::seat::Seat;
+use super::{Call, Queues};
+use crate::config::node::NodeId;
+use crate::metrics::Sample;
+use crate::store::{
+    Action, Answered, CallKey, CallOutcome, Content, Job, JobId, Lease, NewJob, QueueSettings,
+    Result, Settled, Start, TokenDigest, system_now,
+};
+
+/// How often the store hears of what live calls have done, unless somebody asks sooner.
+const TALLY_INTERVAL: Duration = Duration::from_millis(500);
+/// How long a call that went through the store outlives its wait if its node dies.
+const ORPHAN_GRACE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Live {
+    hub: Mutex<Hub>,
+    /// Rung when the hub, having had no call, gets one.
+    stirred: Notify,
+    /// Held while tallies are on their way, so that a reader sees all that came before it.
+    tallying: tokio::sync::Mutex<()>,
+    made: AtomicU64,
+    stored: AtomicU64,
+}
+
+pub fn is_live(id: JobId) -> bool {
+    id >= FIRST_ID
+}
+
+/// The key that answers a live call on `node`. Its token is a lease of the call.
+pub fn answer_key(node: NodeId) -> String {
+    format!("{}live.{node}", CallKey::PREFIX)
+}
+
+/// The node of an [`answer_key`].
+pub fn node_of(key: &str) -> Option<NodeId> {
+    key.strip_prefix(CallKey::PREFIX)?.strip_prefix("live.")?.parse().ok()
+}
+
+/// A call in the hub. Dropping it withdraws the call.
+struct Ticket<'a> {
+    queues: &'a Queues,
+    id: Option<JobId>,
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.id.into_iter().for_each(|id| self.queues.hub().withdraw(id));
+    }
+}
+
+/// A live call in the store. Dropping it cancels the call, or drops its reply.
+struct Trace {
+    queues: Queues,
+    key: CallKey,
+    token: TokenDigest,
+}
+
+impl Drop for Trace {
+    fn drop(&mut self) {
+        let (queues, key, token) = (self.queues.clone(), self.key.clone(), self.token);
+        // If these fail, the job and its reply expire.
+        self.queues.in_background(async move {
+            drop(queues.store().cancel_call(key.clone(), token).await);
+            drop(queues.store().delete_replies(key.as_str().to_owned(), token).await);
+        });
+    }
+}
+
+impl Queues {
+    fn hub(&self) -> MutexGuard<'_, Hub> {
+        let mut hub = self.0.live.hub.lock();
+        hub.epoch = self.store().signals().settings_epoch();
+        hub
+    }
+
+    /// `None` if `deadline` came first. That, or dropping the future, cancels the call.
+    pub async fn call_live(&self, job: NewJob, deadline: Instant) -> Result<Option<CallOutcome>> {
+        self.0.live.made.fetch_add(1, Relaxed);
+        let calling = async {
+            let mut job = match self.offer(job, None) {
+                Offer::Unread(job) => Box::pin(self.offer_anew(*job)).await?,
+                offer => offer,
+            };
+            if let Offer::Taken(mut ticket, fate, own) = job {
+                let fate = fate.await;
+                ticket.id = None;
+                job = match fate {
+                    Ok(Fate::Ended(outcome)) => return Ok(Some(outcome)),
+                    Ok(Fate::Stored(job, delay)) => {
+                        Offer::Refused(Box::new(own.renew(&job, delay)))
+                    }
+                    Err(_) => return Ok(None),
+                };
+            }
+            let (Offer::Refused(job) | Offer::Unread(job)) = job else { return Ok(None) };
+            Box::pin(self.call_through_store(*job, deadline)).await
+        };
+        timeout_at(deadline, calling).await.unwrap_or(Ok(None))
+    }
+
+    async fn offer_anew(&self, job: NewJob) -> Result<Offer<'_>> {
+        let epoch = self.store().signals().settings_epoch();
+        let settings = self.store().queue(job.queue.clone()).await?.map(|queue| queue.settings);
+        Ok(match settings {
+            Some(settings) => self.offer(job, Some((epoch, settings))),
+            None => Offer::Refused(Box::new(job)),
+        })
+    }
+
+    /// `read` is the queue's settings, if they have just been read.
+    fn offer(&self, job: NewJob, read: Option<(u64, QueueSettings)>) -> Offer<'_> {
+        let (mut hub, now) = (self.hub(), Instant::now());
+        let epoch = hub.epoch;
+        let line = hub.lines.get_mut(&job.queue).filter(|line| !line.seats.is_empty());
+        let Some(line) = line.filter(|_| job.label.is_none()) else {
+            return Offer::Refused(Box::new(job));
+        };
+        if read.is_some() {
+            line.settings = read;
+        }
+        let Some(&settings) = line.settings(epoch) else { return Offer::Unread(Box::new(job)) };
+        if settings.paused || !settings.delay.is_zero() {
+            return Offer::Refused(Box::new(job));
+        }
+        let own = Own { max_attempts: job.max_attempts, timeout: job.timeout, ttl: job.ttl };
+        let max_attempts = job.max_attempts.or(Some(settings.max_attempts));
+        let job = NewJob { max_attempts, timeout: job.timeout.or(Some(settings.timeout)), ..job };
+        let (id, (caller, fate)) = (hub.new_id(), oneshot::channel());
+        if hub.calls.is_empty() {
+            self.0.live.stirred.notify_one();
+        }
+        hub.submit(Job::unstored(id, job, system_now()), caller, now);
+        Offer::Taken(Ticket { queues: self, id: Some(id) }, fate, own)
+    }
+
+    async fn call_through_store(
+        &self,
+        job: NewJob,
+        deadline: Instant,
+    ) -> Result<Option<CallOutcome>> {
+        self.0.live.stored.fetch_add(1, Relaxed);
+        let ((key, id), token) = (CallKey::fresh(&job.queue), Uuid::new_v4());
+        let trace = Trace { queues: self.clone(), key, token: TokenDigest::of(token.as_bytes()) };
+        let life = deadline.saturating_duration_since(Instant::now()) + ORPHAN_GRACE;
+        let job = NewJob { ttl: Some(job.ttl.map_or(life, |ttl| ttl.min(life))), ..job };
+        let mut call = self.begin_call(&trace.key, Call { id, token: trace.token, job }).await?;
+        call.outcome(deadline).await
+    }
+
+    /// Settling by HTTP leaves the slot to the worker's socket, as it does for a stored job.
+    pub(super) fn settle_live(&self, lease: Lease, action: Action, now: Instant) -> Settled {
+        self.hub().settle(lease, action, now)
+    }
+
+    /// Answers a call of this node by the token of its [`answer_key`].
+    pub fn answer_live(&self, token: &[u8], reply: Content) -> Answered {
+        let lease = str::from_utf8(token).ok().and_then(|token| token.parse().ok());
+        lease.map_or(Answered::InvalidToken, |lease| self.hub().answer(lease, reply))
+    }
+
+    /// Brings the store's totals up to date with this node's live calls.
+    pub async fn tally(&self) {
+        let _turn = self.0.live.tallying.lock().await;
+        let tallies = self.hub().tallies();
+        let each =
+            tallies.into_iter().map(|(queue, totals, by)| self.store().tally(queue, totals, by));
+        // They are only figures, and a store that fails says so itself.
+        futures_util::future::join_all(each).await;
+    }
+
+    /// Keeps the hub's time. With no call, it sleeps.
+    pub(super) async fn keep_live_time(&self) {
+        let mut tallied = Instant::now();
+        loop {
+            self.0.live.stirred.notified().await;
+            loop {
+                sleep(PATIENCE / 4).await;
+                let (now, is_idle) = (Instant::now(), self.hub().calls.is_empty());
+                self.hub().tick(now);
+                if now >= tallied + TALLY_INTERVAL {
+                    let queues = self.clone();
+                    self.in_background(async move { queues.tally().await });
+                    tallied = now;
+                    if is_idle {
+                        break;
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) fn live_samples(&self) -> [Sample; 3] {
+        let (live, open) = (&self.0.live, self.hub().calls.len());
+        const STORED: &str = "Live calls that went through the store";
+        [
+            Sample::counter("calls.live", "Live calls made", live.made.load(Relaxed)),
+            Sample::counter("calls.live_stored", STORED, live.stored.load(Relaxed)),
+            Sample::gauge("calls.live_open", "Live calls in memory", open as f64),
+        ]
+    }
+}
+
+enum Offer<'a> {
+    Taken(Ticket<'a>, oneshot::Receiver<Fate>, Own),
+    /// The queue's settings must be read first.
+    Unread(Box<NewJob>),
+    Refused(Box<NewJob>),
+}
+
+/// What the caller asked for, as opposed to what the queue's settings made of it.
+struct Own {
+    max_attempts: Option<u32>,
+    timeout: Option<Duration>,
+    ttl: Option<Duration>,
+}
+
+impl Own {
+    fn renew(self, job: &Job, delay: Duration) -> NewJob {
+        let Self { max_attempts, timeout, ttl } = self;
+        let (start, attempts) = (Some(Start::After(delay)), job.attempts);
+        NewJob { max_attempts, timeout, ttl, start, attempts, ..job.copy_to(job.queue.clone()) }
+    }
+}

@@ -1,0 +1,115 @@
+//! Keeps a worker supplied with stored jobs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+
+use crate::base::budget::{Budget, Charge};
+use crate::jobs::live::Seat;
+use crate::jobs::packing::pack_within;
+use crate::jobs::{Delivery, Queues, RETRY};
+use crate::store::{CHUNK, Job, StoreError, Take};
+
+/// Bytes of jobs taken for one write.
+const BATCH_BYTES: usize = 1 << 20;
+/// A take that is cut short gives jobs back, and the next should find them in their places.
+const REGROUP: Duration = Duration::from_millis(10);
+
+/// Makes the message that carries a job.
+pub type Pack = Arc<dyn Fn(&Job) -> Bytes + Send + Sync>;
+
+/// Each holds a slot.
+pub type Batch = Vec<(Delivery, Bytes)>;
+
+/// Whether a job has lost a worker before, perhaps by its own doing, and this is its last attempt.
+pub fn is_suspect(job: &Job) -> bool {
+    job.was_lost() && is_last_attempt(job)
+}
+
+pub fn is_last_attempt(job: &Job) -> bool {
+    (1..=job.attempts).contains(&job.max_attempts)
+}
+
+pub struct Feed {
+    pub queues: Queues,
+    pub budget: Arc<Budget>,
+    pub seat: Arc<Seat>,
+    pub take: Take,
+    pub pack: Pack,
+    /// Bounded by the seat's slots.
+    pub batches: mpsc::UnboundedSender<Batch>,
+}
+
+/// What to do after a take.
+enum Next {
+    /// The queues have no more.
+    Wait,
+    Take,
+    /// The next job needs this much of the budget.
+    MakeRoom(usize),
+    Pause(Duration),
+}
+
+impl Feed {
+    /// Ends only if the store refuses the take. Slots are claimed for one take at a time, never
+    /// for a wait, so that live calls can have them meanwhile.
+    pub async fn run(self) -> StoreError {
+        let (signals, mut room) = (self.queues.store().signals(), None);
+        let join = || signals.join(&self.take.queues, &self.take.label);
+        loop {
+            let mut slots = if room.is_some() { self.seat.claim() } else { 0 };
+            if slots == 0 {
+                room = None;
+                slots = self.seat.slots().await;
+            }
+            let mut taker = join();
+            let next = loop {
+                let (batch, next) = match self.take(slots, room.take()).await {
+                    Ok(taken) => taken,
+                    Err(error) if error.is_fault() => (Vec::new(), Next::Pause(RETRY)),
+                    Err(refusal) => return refusal,
+                };
+                self.seat.give_back(slots - batch.len());
+                if !batch.is_empty() {
+                    batch.iter().for_each(|(job, _)| taker.took(&job.queue, &job.label));
+                    drop(self.batches.send(batch));
+                    // To the back of the line. The old place passes on what it has heard since.
+                    taker = join();
+                }
+                let Next::Wait = next else { break next };
+                taker.woken().await;
+                slots = self.seat.claim();
+                if slots == 0 {
+                    break Next::Take;
+                }
+            };
+            // A wake-up that it cannot use goes to another taker.
+            drop(taker);
+            match next {
+                Next::MakeRoom(bytes) => room = Some(self.budget.wait_for(bytes).await),
+                Next::Pause(span) => sleep(span).await,
+                Next::Wait | Next::Take => {}
+            }
+        }
+    }
+
+    async fn take(&self, slots: usize, room: Option<Charge>) -> Result<(Batch, Next), StoreError> {
+        let max_jobs = if room.is_some() { 1 } else { slots.min(CHUNK) };
+        let take = Take { max_jobs, max_bytes: BATCH_BYTES, ..self.take.clone() };
+        let mut jobs = self.queues.take(take).await?;
+        let (taken, bytes) = (jobs.len(), jobs.iter().map(|job| job.size).sum::<u64>());
+        // A suspect travels alone, and what follows it should not wait for that.
+        let suspect = jobs.iter().position(|job| is_suspect(job));
+        jobs.truncate(suspect.map_or(taken, |place| place + 1));
+        let room = room.unwrap_or_else(|| self.budget.charge());
+        Ok(match pack_within(room, jobs, &*self.pack) {
+            Err(needed) => (Vec::new(), Next::MakeRoom(needed)),
+            Ok(batch) if batch.len() < taken || suspect.is_some() => (batch, Next::Pause(REGROUP)),
+            Ok(batch) if taken < max_jobs && bytes < BATCH_BYTES as u64 => (batch, Next::Wait),
+            Ok(batch) => (batch, Next::Take),
+        })
+    }
+}
