@@ -7,19 +7,15 @@
 
 #[path = "../../src/dialects/hfast/line.rs"]
 mod hfast;
+#[path = "../../src/api/jobs/messages.rs"]
+mod messages;
 #[path = "../../src/dialects/miniqueue/command.rs"]
 mod miniqueue;
-#[path = "../../src/api/prep/message.rs"]
+#[path = "../../src/api/replies/prep/message.rs"]
 mod prep;
-#[path = "../../src/queue_name.rs"]
-mod queue_name;
 mod surroundings;
-#[path = "../../src/units.rs"]
-mod units;
 #[path = "../../src/cluster/peers/wire.rs"]
 mod wire;
-#[path = "../../src/api/queues/consume/message.rs"]
-mod worker;
 
 use std::time::{Duration, Instant};
 
@@ -27,7 +23,9 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use serde_json::Value;
-use surroundings::{api, store, web};
+use surroundings::base::units;
+use surroundings::{api, base, store, web};
+use web::json::Fields;
 
 /// Skips a byte-order mark, as the parsers do.
 fn object(input: &[u8]) -> serde_json::Result<Value> {
@@ -46,23 +44,62 @@ pub fn prep(input: &[u8]) {
     assert_eq!(json["psub"] == true || json["psub"].as_u64() > Some(0), message.psub);
 }
 
-pub fn worker(input: &[u8]) {
-    let (lease, action) = match worker::parse(input) {
-        Ok(parsed) => parsed,
-        Err(problem) => return assert!(problem.detail.chars().count() < 600),
+/// Gives `check` each message of a frame, as we read it and as a general reader does.
+fn messages(input: &[u8], check: impl Fn(&Fields<'_>, &Value) -> Result<(), web::Problem>) {
+    let general = match serde_json::from_slice(input) {
+        Ok(Value::Array(messages)) => messages,
+        other => other.into_iter().collect(),
     };
-    assert_eq!(lease.to_string().parse(), Ok(lease));
-    let json = object(input).unwrap();
-    // serde also reads `{"ack": null}` as the variant.
-    let is = |kind: &str| json["type"] == kind || json["type"].get(kind).is_some();
-    match action {
-        store::Action::Ack(reply) if is("ack") => match json["body_base64"].as_str() {
-            Some(encoded) => assert_eq!(BASE64_STANDARD.encode(reply.body), encoded),
-            None => assert_eq!(reply.body, json["body"].as_str().unwrap_or_default()),
-        },
-        store::Action::Nack(_) if is("nack") => {}
-        other => panic!("{json} is not {other:?}"),
+    let mut general = general.iter();
+    let read = web::json::each_message(input, |fields| match general.next() {
+        Some(json) => check(fields, json),
+        None => check(fields, &Value::Null),
+    });
+    assert!(read.err().is_none_or(|problem| problem.0.chars().count() < 600));
+}
+
+/// `json` is null where the general reader gave up, as it does at a byte-order mark.
+fn assert_same_body(content: &store::Content, json: &Value) {
+    match json["body_base64"].as_str() {
+        _ if json.is_null() => {}
+        Some(encoded) => assert_eq!(BASE64_STANDARD.encode(&content.body), encoded),
+        None => assert_eq!(content.body, json["body"].as_str().unwrap_or_default()),
     }
+}
+
+pub fn worker(input: &[u8]) {
+    messages(input, |fields, json| {
+        let kind = match messages::from_worker(fields)? {
+            messages::FromWorker::Hold(true) => "hold",
+            messages::FromWorker::Hold(false) => "resume",
+            messages::FromWorker::Settle(lease, action) => {
+                assert_eq!(lease.to_string().parse(), Ok(lease));
+                match action {
+                    store::Action::Ack(reply) => {
+                        assert_same_body(&reply, json);
+                        "ack"
+                    }
+                    store::Action::Nack(_) => "nack",
+                    _ => "extend",
+                }
+            }
+        };
+        assert!(json.is_null() || json["type"] == kind);
+        Ok(())
+    });
+}
+
+pub fn caller(input: &[u8]) {
+    messages(input, |fields, json| {
+        let (messages::FromCaller::Call(reference) | messages::FromCaller::Leave(reference)) =
+            messages::from_caller(fields)?;
+        // It is written into the reply as it stands.
+        assert!(json.is_null() || serde_json::from_str::<Value>(reference).unwrap() == json["ref"]);
+        let (job, ..) = messages::call(1024, fields)?;
+        assert!(json.is_null() || json["queue"] == *job.queue);
+        assert_same_body(&job.content, json);
+        Ok(())
+    });
 }
 
 pub fn units(input: &[u8]) {
@@ -78,6 +115,7 @@ pub fn units(input: &[u8]) {
         assert!(size > 0 && size.checked_mul(8).is_some());
         assert_eq!(units::size(&size.to_string()), Ok(size));
     }
+    assert!(units::time(text).unwrap_or(0) >= 0);
     drop((units::count(text), units::switch(text)));
 }
 
