@@ -43,6 +43,16 @@ def link(server, cleanup):
     return link
 
 
+@pytest.fixture(params=["socket", "http"])
+def address(request, server):
+    """The server's own, and then that of a proxy which passes no websocket."""
+    if request.param == "socket":
+        return server.address
+    link = request.getfixturevalue("link")
+    link.refuse_upgrades()
+    return link.address
+
+
 @pytest.fixture
 def dead_address():
     """Bound, so that nobody else gets the port, but not listening."""

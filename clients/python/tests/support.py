@@ -104,6 +104,9 @@ class Server:
     def queue(self, name):
         return json.loads(self.http(f"/queues/{name}"))
 
+    def until_waiting(self, queue="q"):
+        until(lambda: f'esub_queue_waiting{{queue="{queue}"}} 1' in self.http("/metrics"))
+
     def until_connected(self, kind, count=1):
         until(lambda: f"esub_{kind}_connected {count}" in self.http("/metrics").splitlines())
 
@@ -115,6 +118,8 @@ class Link:
         self.server = server
         self.answers_to_lose = 0
         self.connections = 0
+        #: What to replace in requests.
+        self.rewrites = {}
         self._sockets, self._frozen = [], set()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
@@ -124,6 +129,9 @@ class Link:
         for end in list(self._sockets):
             with contextlib.suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)
+
+    def refuse_upgrades(self):
+        self.rewrites[b"Upgrade: websocket"] = b"X-Dropped: websocket"
 
     def freeze(self):
         """The present connections stay open, and carry nothing more."""
@@ -160,6 +168,8 @@ class Link:
                 if is_answer and self.answers_to_lose:
                     self.answers_to_lose -= 1
                     break
+                for old, new in {} if is_answer else list(self.rewrites.items()):
+                    data = data.replace(old, new)
                 if source not in self._frozen:
                     sink.sendall(data)
         with contextlib.suppress(OSError):

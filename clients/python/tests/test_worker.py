@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import esubd
 import pytest
 from esubd import _worker
-from support import PATIENCE, SOURCE, background, until, working
+from support import PATIENCE, SOURCE, background, run_program, until, working
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +18,8 @@ def quick_stop(monkeypatch):
     monkeypatch.setattr(_worker, "TAKE_WAIT", 0.05)
 
 
-def test_it_answers_calls(server, client):
+def test_it_answers_calls(server, address, connect):
+    client = connect(address)
     replies = {"text": "é", "bytes": b"\xff", "nothing": None}
     with working(client, lambda job: replies[job.text], name="me"):
         assert [client.call("q", it) for it in replies] == ["é".encode(), b"\xff", b""]
@@ -36,7 +37,7 @@ def test_any_result_acks_a_plain_job_and_a_call_gets_json(server, client):
     assert (totals["taken"], totals["acked"]) == (7, 7)
 
 
-def test_async_handlers_that_block_the_loop_run_once(server):
+def test_async_handlers_that_block_the_loop_run_once(server, address):
     runs = []
 
     async def handler(job):
@@ -45,7 +46,7 @@ def test_async_handlers_that_block_the_loop_run_once(server):
 
     async def main():
         stop = asyncio.Event()
-        async with esubd.AsyncClient(server.address) as client:
+        async with esubd.AsyncClient(address) as client:
             for body in "first", "second":
                 await client.push("q", body)
             work = asyncio.create_task(client.work("q", handler, concurrency=3, lease=2, stop=stop))
@@ -57,7 +58,8 @@ def test_async_handlers_that_block_the_loop_run_once(server):
     assert runs == ["first", "second"]
 
 
-def test_it_runs_as_many_jobs_as_asked_and_takes_no_more(server, client):
+def test_it_runs_as_many_jobs_as_asked_and_takes_no_more(server, address, connect):
+    client = connect(address)
     for _ in range(7):
         client.push("q", "")
     running, go = [], threading.Event()
@@ -73,7 +75,8 @@ def test_it_runs_as_many_jobs_as_asked_and_takes_no_more(server, client):
         until(lambda: server.queue("q")["totals"]["acked"] == 7)
 
 
-def test_a_job_keeps_its_lease_also_while_the_worker_stops(server, client):
+def test_a_job_keeps_its_lease_also_while_the_worker_stops(server, address, connect):
+    client = connect(address)
     client.push("q", "")
 
     def handler(job):
@@ -136,11 +139,69 @@ def test_it_outlives_a_crash_of_the_server_with_its_job(server, link, connect):
     assert runs == ["before", "after"]
 
 
+@pytest.mark.parametrize("mishap", ["cut", "freeze"])
+def test_a_running_job_outlasts_its_socket(server, link, connect, mishap):
+    client, runs, go = connect(server.address), [], threading.Event()
+    for body in "ab":
+        client.push("q", body)
+
+    def handler(job):
+        runs.append(job.text)
+        go.wait(PATIENCE)
+
+    with working(connect(link.address, timeout=4), handler, lease=3):
+        until(lambda: runs)
+        getattr(link, mishap)()
+        assert client.take("q", label="none", wait=4) is None
+        assert (runs, server.queue("q")["ready"]) == (["a"], 1)
+        go.set()
+        until(lambda: server.queue("q")["totals"]["acked"] == 2)
+    assert runs == ["a", "b"]
+
+
+def test_two_bursts_run_side_by_side_and_once(server, address):
+    async def main():
+        runs, everyone = [], [asyncio.Event(), asyncio.Event()]
+
+        async def handler(job):
+            runs.append(job.id)
+            burst = everyone[int(job.text)]
+            if len(runs) % 200 == 0:
+                burst.set()
+            await burst.wait()
+            await asyncio.sleep(1)
+
+        stop = asyncio.Event()
+        async with esubd.AsyncClient(address) as client:
+            work = asyncio.create_task(
+                client.work("q", handler, concurrency=200, lease=3, stop=stop)
+            )
+            for burst in "01":
+                replies = asyncio.gather(*[client.call("q", burst) for _ in range(200)])
+                await asyncio.wait_for(replies, PATIENCE)
+            stop.set()
+            await work
+        assert len(runs) == len(set(runs)) == 400
+
+    asyncio.run(main())
+
+
+def test_a_handler_may_settle_its_own_job_and_go_on(server, client, caplog):
+    def handler(job):
+        client.ack(job, "early")
+        time.sleep(1)
+        seen.append(job.cancelled)
+
+    seen = []
+    with working(client, handler, lease=1):
+        assert client.call("q") == b"early"
+    assert (seen, caplog.text) == ([False], "")
+
+
 def test_it_can_be_stopped_while_the_server_is_down(server, link, connect):
     client = connect(link.address)
     with working(client, print):
-        # Its first take does not wait, so this one is a later one.
-        until(lambda: 'esub_queue_waiting{queue="q"} 1' in server.http("/metrics"))
+        server.until_waiting()
         server.kill()
         before = link.connections
         until(lambda: link.connections > before)
@@ -151,7 +212,7 @@ def test_the_blocking_client_refuses_an_async_handler(server):
         client.work("q", asyncio.sleep)
 
 
-def test_cancelling_cancels_the_handlers(server):
+def test_cancelling_cancels_the_handlers_and_spends_no_attempt(address):
     async def main():
         started, cancelled = asyncio.Event(), asyncio.Event()
 
@@ -162,16 +223,16 @@ def test_cancelling_cancels_the_handlers(server):
             finally:
                 cancelled.set()
 
-        async with esubd.AsyncClient(server.address) as client:
+        async with esubd.AsyncClient(address) as client:
             await client.push("q", "x")
             before = signal.getsignal(signal.SIGTERM)
-            work = asyncio.create_task(client.work("q", handler, lease=0.5))
+            work = asyncio.create_task(client.work("q", handler, lease=3600))
             await started.wait()
             work.cancel()
             with pytest.raises(asyncio.CancelledError):
                 await work
             assert cancelled.is_set() and signal.getsignal(signal.SIGTERM) == before
-            assert (await client.take("q", wait=PATIENCE)).text == "x"
+            assert (await client.take("q", wait=PATIENCE)).attempts == 1
 
     asyncio.run(main())
 
@@ -230,10 +291,29 @@ def test_a_signal_lets_the_running_job_finish(server, shell, number):
         assert client.take("q").attempts == 1
 
 
+@pytest.mark.parametrize("shell", ["blocking", "asyncio"])
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_second_signal_ends_it_at_once(server, number):
+def test_a_second_signal_ends_it_at_once_and_spends_no_attempt(server, shell, number):
     with esubd.Client(server.address) as client:
-        client.push("q", "")
-    with signalled_worker(server, "blocking", number) as worker:
-        worker.send_signal(number)
-        assert worker.wait(PATIENCE) == -number
+        client.push("q", "", max_attempts=1)
+        with signalled_worker(server, shell, number) as worker:
+            worker.send_signal(number)
+            assert worker.wait(PATIENCE) == -number
+        assert client.take("q", wait=10).attempts == 1
+
+
+IN_A_DAEMON_THREAD = """
+import threading, time, esubd
+
+started = threading.Event()
+handler = lambda job: started.set() or time.sleep(60)
+threading.Thread(target=esubd.Client().work, args=["q", handler], daemon=True).start()
+started.wait()
+"""
+
+
+def test_the_programs_end_spends_no_attempt(server):
+    with esubd.Client(server.address) as client:
+        client.push("q", "", max_attempts=1)
+        run_program(server, IN_A_DAEMON_THREAD)
+        assert client.take("q", wait=10).attempts == 1

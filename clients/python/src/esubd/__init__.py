@@ -5,31 +5,37 @@ from ._client import Client, Prep, Psub
 from ._errors import (
     CallFailed,
     Error,
+    Fail,
     Full,
     InvalidToken,
     LeaseLost,
     Replaced,
+    Snooze,
     Timeout,
     Unauthorized,
     Unavailable,
     UnknownKey,
 )
-from ._models import Job, StoredReply
+from ._models import CallStatus, Job, JobStatus, StoredReply
 
 __all__ = [
     "AsyncClient",
     "AsyncPrep",
     "AsyncPsub",
     "CallFailed",
+    "CallStatus",
     "Client",
     "Error",
+    "Fail",
     "Full",
     "InvalidToken",
     "Job",
+    "JobStatus",
     "LeaseLost",
     "Prep",
     "Psub",
     "Replaced",
+    "Snooze",
     "StoredReply",
     "Timeout",
     "Unauthorized",

@@ -5,13 +5,14 @@ from ssl import SSLContext
 
 from ._async_io import AsyncIO
 from ._commands import Commands
-from ._crew import Tasks
 from ._models import Body, Job
 from ._prep import Sender
 from ._psub import Subscription
 from ._session import Session
 from ._settings import RETRY_FOR, TIMEOUT, resolve
-from ._worker import Flag, Plan, work
+from ._work.crew import Tasks
+from ._work.plan import Plan
+from ._worker import Flag, work
 
 
 class AsyncClient(Commands):
@@ -28,7 +29,8 @@ class AsyncClient(Commands):
         ssl: SSLContext | None = None,
     ) -> None:
         settings = resolve(addresses, api_token, token, timeout, retry_for, ssl)
-        super().__init__(Session(settings, AsyncIO(settings)))
+        self._io = AsyncIO(settings)
+        super().__init__(Session(settings, self._io))
 
     def psub(
         self,
@@ -53,7 +55,8 @@ class AsyncClient(Commands):
         *,
         concurrency: int = 1,
         lease: float = 30,
-        retry_delay: float = 1,
+        retry_delay: float | None = None,
+        timeout: float | None = None,
         label: str | None = None,
         name: str | None = None,
         stop: Flag | None = None,
@@ -62,14 +65,13 @@ class AsyncClient(Commands):
 
         Cancelling this cancels the handlers, and gives their jobs back.
         """
-        plan = Plan(queues, handler, concurrency, lease, retry_delay, label, name)
+        plan = Plan(queues, handler, concurrency, lease, retry_delay, timeout, label, name)
         await work(self._session, plan, Tasks, stop)
 
     async def aclose(self) -> None:
-        """Closes the HTTP connections. Psubs and preps close with their own `async with`."""
+        """Closes the connections. Psubs and preps close with their own `async with`."""
         self._session.http.close()
-        # asyncio closes a socket on the loop's next turn.
-        await self._session.io.sleep(0)
+        await self._io.end_routines()
 
     async def __aenter__(self) -> "AsyncClient":
         return self

@@ -1,9 +1,11 @@
 """The core's I/O, from asyncio."""
 
 import asyncio
+import contextvars
 import time
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
 from contextlib import suppress
+from typing import Any
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
@@ -16,15 +18,33 @@ from ._settings import Settings
 
 class AsyncIO:
     connect = staticmethod(_async_stream.connect)
+    home = staticmethod(asyncio.get_running_loop)
+    now = staticmethod(time.monotonic)
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-
-    def now(self) -> float:
-        return time.monotonic()
+        self._tasks: set[asyncio.Task[None]] = set()
 
     def lock(self) -> asyncio.Lock:
         return asyncio.Lock()
+
+    def slot(self) -> _io.Slot:
+        return asyncio.Future()
+
+    def spawn(self, routine: Coroutine[Any, Any, None]) -> bool:
+        # It serves every caller, so it takes the context of none.
+        task = contextvars.Context().run(asyncio.create_task, routine)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return True
+
+    async def end_routines(self) -> None:
+        # First a turn of the loop, in which new tasks start and closed sockets are let go.
+        await asyncio.sleep(0)
+        tasks = [task for task in self._tasks if task.get_loop() is self.home()]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)

@@ -3,7 +3,7 @@
 import socket
 import threading
 import time
-from collections.abc import Coroutine, Mapping
+from collections.abc import Coroutine, Generator, Mapping
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
@@ -40,6 +40,20 @@ class BlockingIO:
     def lock(self) -> "_Lock":
         return _Lock()
 
+    def home(self) -> None:
+        return None
+
+    def slot(self) -> _io.Slot:
+        return _Slot()
+
+    def spawn(self, routine: Coroutine[Any, Any, None]) -> bool:
+        try:
+            threading.Thread(target=finish, args=[routine], name="esubd", daemon=True).start()
+        except RuntimeError:
+            routine.close()
+            return False
+        return True
+
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 
@@ -54,6 +68,25 @@ class BlockingIO:
             return _io.refused_upgrade(address, refusal)
         except (OSError, WebSocketException) as cause:
             raise _io.Broken(cause, sent=False) from None
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self._unset = threading.Lock()
+        self._unset.acquire()
+        self._is_done = False
+
+    def done(self) -> bool:
+        return self._is_done
+
+    def set_result(self, value: Any, /) -> None:
+        self._value, self._is_done = value, True
+        self._unset.release()
+
+    def __await__(self) -> Generator[Any, None, Any]:
+        self._unset.acquire()
+        yield from ()
+        return self._value
 
 
 class _Lock:

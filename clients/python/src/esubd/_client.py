@@ -8,13 +8,14 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ._blocking_io import BlockingIO, finish
 from ._commands import Commands
-from ._crew import Threads
 from ._models import Body, Job
 from ._prep import Sender
 from ._psub import Subscription
 from ._session import Session
 from ._settings import RETRY_FOR, TIMEOUT, resolve
-from ._worker import Flag, Plan, work
+from ._work.crew import Threads
+from ._work.plan import Plan
+from ._worker import Flag, work
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -58,11 +59,19 @@ class Client:
     rsub = _blocking(Commands.rsub)
     forget = _blocking(Commands.forget)
     push = _blocking(Commands.push)
-    call = _blocking(Commands.call)
     take = _blocking(Commands.take)
     ack = _blocking(Commands.ack)
     nack = _blocking(Commands.nack)
     extend = _blocking(Commands.extend)
+    job_status = _blocking(Commands.job_status)
+    cancel_job = _blocking(Commands.cancel_job)
+    retry_job = _blocking(Commands.retry_job)
+    call = _blocking(Commands.call)
+    call_json = _blocking(Commands.call_json)
+    start_call = _blocking(Commands.start_call)
+    call_status = _blocking(Commands.call_status)
+    wait_call = _blocking(Commands.wait_call)
+    cancel_call = _blocking(Commands.cancel_call)
 
     def psub(
         self,
@@ -91,24 +100,26 @@ class Client:
         *,
         concurrency: int = 1,
         lease: float = 30,
-        retry_delay: float = 1,
+        retry_delay: float | None = None,
+        timeout: float | None = None,
         label: str | None = None,
         name: str | None = None,
         stop: Flag | None = None,
     ) -> None:
         """Runs `handler` for each job, in up to `concurrency` threads, and extends their leases.
 
-        What it returns answers a call. What it raises fails the job, which is offered again after
-        `retry_delay`. SIGTERM and Ctrl-C, or else the event `stop`, end the taking of jobs, and
-        this returns when the running ones are settled.
+        What it returns answers a call. What it raises fails the job, as does running for over
+        `timeout`. The job is offered again after `retry_delay`: by default the queue's backoff, or
+        a second for a call. SIGTERM and Ctrl-C, or else the event `stop`, end the taking of jobs,
+        and this returns when the running ones are settled.
         """
         if inspect.iscoroutinefunction(handler):
             raise TypeError("an async handler needs AsyncClient")
-        plan = Plan(queues, handler, concurrency, lease, retry_delay, label, name)
+        plan = Plan(queues, handler, concurrency, lease, retry_delay, timeout, label, name)
         finish(work(self._session, plan, Threads, stop))
 
     def close(self) -> None:
-        """Closes the HTTP connections. Psubs and preps close with their own `with`."""
+        """Closes the connections. Psubs and preps close with their own `with`."""
         self._session.http.close()
 
     def __enter__(self) -> "Client":

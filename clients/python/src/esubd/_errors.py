@@ -1,6 +1,8 @@
 """The exceptions, and which answer of the server becomes which."""
 
 import json
+import math
+import re
 
 
 class Error(Exception):
@@ -45,11 +47,25 @@ class Full(Error):
 
 
 class CallFailed(Error):
-    """The call's job is dead, expired or purged."""
+    """The call's job is dead, expired, purged or cancelled."""
 
 
 class Timeout(Error, TimeoutError):
-    """`wait` ran out. A call's job goes on."""
+    """`wait` ran out. A call's job goes on, unless it is live."""
+
+
+class Fail(Exception):
+    """For a handler to raise: the job is dead now, whatever attempts it has left."""
+
+
+class Snooze(Exception):
+    """For a handler to raise: the job comes back after `delay` seconds, with no attempt spent."""
+
+    def __init__(self, delay: float) -> None:
+        if not 0 <= delay < math.inf:
+            raise ValueError("delay must be finite, and not negative")
+        super().__init__(delay)
+        self.delay = delay
 
 
 _BY_CODE: dict[str, type[Error]] = {
@@ -64,6 +80,8 @@ _BY_CODE: dict[str, type[Error]] = {
     "replaced": Replaced,
     "lease_lost": LeaseLost,
     "call_failed": CallFailed,
+    "call_cancelled": CallFailed,
+    "call_timeout": Timeout,
     "call_pending": Timeout,
     "timeout": Timeout,
 }
@@ -87,11 +105,16 @@ _CODE_OF_STATUS: dict[int | None, str] = {
     507: "replies_full",
 }
 _LONGEST_DETAIL = 300
+#: A traceback up to the end of its last frame.
+_FRAMES = re.compile(r'.*^  File "[^\n]*\n(?:  [^\n]*\n)*', re.DOTALL | re.MULTILINE)
 
 
 def error(code: str, address: str, detail: str, status: int | None = None) -> Error:
     """Its message is one line, whatever a worker or a proxy put in `detail`."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in detail[:4096]).split())
+    line = detail[:4096]
+    if frames := _FRAMES.match(line):
+        line = line[frames.end() :]
+    line = " ".join("".join(c if c.isprintable() else " " for c in line).split())
     if len(line) > _LONGEST_DETAIL:
         line = line[:_LONGEST_DETAIL] + "..."
     if code == "call_failed":

@@ -9,7 +9,7 @@ import os
 import selectors
 import socket
 import ssl
-from collections.abc import Mapping
+from collections.abc import Awaitable, Coroutine, Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
@@ -78,10 +78,26 @@ class Socket(Protocol):
         """Reads on to the server's close frame, and returns every message not yet received."""
 
 
+class Slot(Awaitable[Any], Protocol):
+    """A value that one routine waits for and another sets, once."""
+
+    def done(self) -> bool: ...
+
+    def set_result(self, value: Any, /) -> None: ...
+
+
 class IO(Protocol):
     def now(self) -> float: ...
 
     def lock(self) -> AbstractAsyncContextManager[Any]: ...
+
+    def home(self) -> object:
+        """Slots, streams and routines work only where this is the same."""
+
+    def slot(self) -> Slot: ...
+
+    def spawn(self, routine: Coroutine[Any, Any, None]) -> bool:
+        """False if no thread could be started, as at the program's end."""
 
     async def sleep(self, seconds: float) -> None: ...
 

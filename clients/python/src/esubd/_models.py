@@ -1,9 +1,10 @@
 """What the client hands to its user."""
 
 import base64
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 Body = bytes | str
 
@@ -22,13 +23,20 @@ class Job:
     attributes: Mapping[str, str] = field(default_factory=dict)
     #: Whether a caller waits for the reply.
     is_call: bool = field(default=False, compare=False)
+    #: The id of its call, unless that is live.
+    call_id: str | None = field(default=None, compare=False)
     #: Set while a worker's handler runs, once its result is no longer wanted.
     cancelled: bool = field(default=False, compare=False)
+    _is_settled_by_hand: ClassVar[bool] = False
 
     @property
     def text(self) -> str:
         """The body as UTF-8."""
         return self.body.decode()
+
+    def json(self) -> Any:
+        """The body, decoded."""
+        return json.loads(self.body)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,16 +48,50 @@ class StoredReply:
     content_type: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class JobStatus:
+    """`ahead` counts the jobs before a ready one, up to 1,000. `reason` is its last failure's."""
+
+    job: Job
+    state: Literal["ready", "delayed", "leased", "dead"]
+    ahead: int | None = None
+    worker: str | None = None
+    reason: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CallStatus:
+    """A call has `attempts` until it ends, and then a `reply` or a `reason`."""
+
+    state: Literal["ready", "delayed", "leased", "done", "failed", "cancelled"]
+    ahead: int | None = None
+    attempts: int | None = None
+    reply: bytes | None = None
+    reason: str | None = None
+
+
+def mark(job: Job, flag: Literal["cancelled", "_is_settled_by_hand"]) -> None:
+    object.__setattr__(job, flag, True)
+
+
+def body_from_json(fields: Mapping[str, Any]) -> bytes:
+    text: str | None = fields.get("body")
+    return base64.b64decode(fields["body_base64"]) if text is None else text.encode()
+
+
 def job_from_json(fields: Mapping[str, Any]) -> Job:
-    text = fields.get("body")
-    return Job(
+    # A frozen class's own constructor would be a fifth of a worker's time.
+    job = object.__new__(Job)
+    job.__dict__.update(
         id=fields["id"],
         queue=fields["queue"],
-        body=base64.b64decode(fields["body_base64"]) if text is None else text.encode(),
-        lease=fields["lease"],
+        body=body_from_json(fields),
+        lease=fields.get("lease", ""),
         attempts=fields["attempts"],
         content_type=fields.get("content_type"),
         label=fields.get("label"),
         attributes=fields["attributes"],
-        is_call="reply_to" in fields,
+        is_call="reply_to" in fields or "call_id" in fields or "live" in fields,
+        call_id=fields.get("call_id"),
     )
+    return job

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -14,7 +14,7 @@ from ._settings import Settings
 T = TypeVar("T")
 Parameter = str | int | float | bool | None
 
-JSON = "application/json"
+TEXT = "text/plain; charset=utf-8"
 _HEADER_NAME = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 
 
@@ -38,7 +38,11 @@ class Request:
         # URLs get logged, so only a token that no header can carry goes there.
         if not _fits_header(self.token):
             query["token"] = self.token
-        pairs = [f"{name}={_parameter(it)}" for name, it in query.items() if it is not None]
+        pairs = [
+            f"{name}={quote(parameter(it), safe='')}"
+            for name, it in query.items()
+            if it is not None
+        ]
         return f"{self.path}?{'&'.join(pairs)}" if pairs else self.path
 
     def headers(self, settings: Settings) -> dict[str, str]:
@@ -52,7 +56,7 @@ class Request:
                 raise ValueError("content_type must be printable ASCII")
             headers["Content-Type"] = self.content_type
         elif self.body and isinstance(self.body, str):
-            headers["Content-Type"] = "text/plain; charset=utf-8"
+            headers["Content-Type"] = TEXT
         for name, value in (self.attributes or {}).items():
             if not isinstance(value, str):
                 raise TypeError(f"attribute {name!r} must be str, not {type(value).__name__}")
@@ -83,6 +87,13 @@ class Response:
             raise self.error()
         return self
 
+    def has_code(self, *codes: str) -> bool:
+        return self.status >= 400 and self.error().code in codes
+
+    def succeeded(self, *, unless: Collection[str]) -> bool:
+        """False for an error with one of those codes. It raises any other."""
+        return not self.has_code(*unless) and bool(self.check())
+
     def decode(self, read: Callable[[Any], T]) -> T:
         """Reads a successful response's JSON."""
         self.check()
@@ -100,10 +111,6 @@ def check_body(body: object) -> None:
         raise TypeError(f"a body must be bytes or str, not {type(body).__name__}")
 
 
-def to_json(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False)
-
-
 def segment(name: str, what: str) -> str:
     if not isinstance(name, str):
         raise TypeError(f"a {what} must be str, not {type(name).__name__}")
@@ -113,36 +120,12 @@ def segment(name: str, what: str) -> str:
     return name.replace(".", "%2E") if name in (".", "..") else quote(name, safe="")
 
 
-def queue_names(queues: str | Sequence[str]) -> list[str]:
-    names = queues.split(",") if isinstance(queues, str) else list(queues)
-    if not names or any(isinstance(name, str) and "," in name for name in names):
-        raise ValueError("name at least one queue, and none with a comma")
-    return names
-
-
-def queue_list(names: Sequence[str]) -> str:
-    return ",".join(segment(name, "queue name") for name in names)
-
-
-def identifier(value: object, what: str) -> str | None:
-    """A unique key or a call's id. Values that differ must not become the same text."""
-    if isinstance(value, bool):
-        raise TypeError(f"{what} is a key, such as an order's number, not {value}")
-    return None if value is None else str(value) or None
-
-
-def check_label(label: str | None) -> str | None:
-    if isinstance(label, bool | bytes | list | tuple | set | dict):
-        raise TypeError(f"a label must be one str, not {type(label).__name__}")
-    return label
-
-
 def _fits_header(value: str) -> bool:
     return value.isascii() and value.isprintable() and value == value.strip()
 
 
-def _parameter(value: Parameter) -> str:
+def parameter(value: Parameter) -> str:
     if isinstance(value, bool):
         return str(int(value))
     # The server reads no exponents.
-    return f"{value:.3f}" if isinstance(value, float) else quote(str(value), safe="")
+    return f"{value:.3f}" if isinstance(value, float) else str(value)

@@ -54,11 +54,11 @@ class Session:
         timeout: float | None = None,
     ) -> Response:
         """Returns any answer but one that says the server is unavailable."""
-        return await self._attempt(
+        return await self.attempt(
             lambda address: self._exchange(
                 address, request, None, timeout or self.settings.timeout
             ),
-            self._retry(request, patience),
+            self.retry(request.repeatable, patience),
         )
 
     async def poll(
@@ -68,19 +68,16 @@ class Session:
 
         def exchange(address: str) -> Awaitable[Response]:
             wait = max(0.0, min(deadline - self.io.now(), longest))
-            return self._wait_at(address, request, wait)
+            return self.wait_at(address, request, wait)
 
-        retry = self._retry(request, None)
-        # No wait at all is an ordinary request, with the ordinary patience.
-        retry.deadline = deadline if deadline > self.io.now() else None
-        return await self._attempt(exchange, retry)
+        return await self.attempt(exchange, self.retry(request.repeatable, None, deadline))
 
     async def persist(
         self, request: Request, wait: float, patience: float | None, stopped: Callable[[], bool]
     ) -> Response:
         """Sends a request that waits `wait` seconds at whichever server it reaches."""
-        retry = self._retry(request, patience)
-        return await self._attempt(lambda it: self._wait_at(it, request, wait), retry, stopped)
+        retry = self.retry(request.repeatable, patience)
+        return await self.attempt(lambda it: self.wait_at(it, request, wait), retry, stopped)
 
     async def dial(
         self, request: Request, patience: float | None = None, stopped: Callable[[], bool] = _never
@@ -91,7 +88,7 @@ class Session:
                 raise outcome.error()
             return outcome
 
-        return await self._attempt(upgrade, self._retry(request, patience), stopped)
+        return await self.attempt(upgrade, self.retry(request.repeatable, patience), stopped)
 
     async def pause(self, seconds: float, stopped: Callable[[], bool]) -> None:
         end = self.io.now() + seconds
@@ -102,14 +99,19 @@ class Session:
             await self.io.sleep(min(left, TICK))
         raise Stopped
 
-    def _wait_at(self, address: str, request: Request, wait: float) -> Awaitable[Response]:
+    def wait_at(self, address: str, request: Request, wait: float) -> Awaitable[Response]:
         if wait == math.inf:
             return self._exchange(address, request, None, None)
         return self._exchange(address, request, wait, wait + self.settings.timeout)
 
-    def _retry(self, request: Request, patience: float | None) -> Retry:
+    def retry(
+        self, repeatable: bool, patience: float | None = None, deadline: float | None = None
+    ) -> Retry:
         patience = self.settings.retry_for if patience is None else patience
-        return Retry(len(self.settings.addresses), request.repeatable, patience)
+        # No wait at all is an ordinary request, with the ordinary patience.
+        if deadline is not None and deadline <= self.io.now():
+            deadline = None
+        return Retry(len(self.settings.addresses), repeatable, patience, deadline)
 
     async def _exchange(
         self, address: str, request: Request, wait: float | None, read_timeout: float | None
@@ -119,7 +121,7 @@ class Session:
             raise failure
         return response
 
-    async def _attempt(
+    async def attempt(
         self,
         exchange: Callable[[str], Awaitable[T]],
         retry: Retry,

@@ -5,56 +5,34 @@ blocks the event loop costs no job its lease.
 """
 
 import functools
-import math
-import os
-import socket
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
 from typing import Protocol
 
-from . import _fork, _settlement
+from . import _fork
 from ._blocking_io import BlockingIO, finish
-from ._commands import meant_queues, take_request, taken
-from ._crew import Crew
 from ._errors import Error, LeaseLost
 from ._http import ClientClosed
-from ._leases import Leases
-from ._ledger import Held, Ledger
 from ._models import Job
 from ._session import TICK, Session, Stopped, log
-from ._settlement import GIVEN_BACK, Settlement
-from ._signals import before_exit, stop_signals
+from ._work.crew import Crew
+from ._work.feed import Feed
+from ._work.leases import Leases
+from ._work.ledger import Ledger
+from ._work.plan import Plan
+from ._work.settlement import GIVEN_BACK, Settlement, failed, succeeded
+from ._work.signals import before_exit, stop_signals
 
 #: A take is never broken off, which could strand a job, so this is how long a stop can take.
 TAKE_WAIT = 1.0
-LARGEST_BATCH = 1000
 #: Seconds that an interrupted worker waits for the server to have its jobs back.
 FAREWELL = 2.0
 
 
 class Flag(Protocol):
     def is_set(self) -> bool: ...
-
-
-@dataclass
-class Plan:
-    queues: str | Sequence[str]
-    handler: Callable[[Job], object]
-    concurrency: int
-    lease: float
-    retry_delay: float
-    label: str | None
-    name: str | None
-
-    def __post_init__(self) -> None:
-        if not callable(self.handler):
-            raise TypeError("the handler must be a function of one job")
-        if not (self.concurrency >= 1 and self.lease > 0 and 0 <= self.retry_delay < math.inf):
-            raise ValueError("concurrency and lease must be positive, and retry_delay not negative")
-        self.name = self.name or f"{socket.gethostname()}-{os.getpid()}"
 
 
 async def work(
@@ -94,8 +72,8 @@ class Worker:
         self._plan, self._crew = plan, crew
         self._is_asked_to_stop = stopped
         self._leases = Leases(self._session, plan.lease, plan.retry_delay)
-        self._ledger = Ledger(plan.concurrency, plan.lease, self._deliver, crew.interrupt)
-        self._has_room = threading.Event()
+        self._ledger = Ledger(plan, self._settle_by_http, crew.interrupt)
+        self._feed = Feed(self._session, plan, self._ledger, self._start, self._stopped)
         self._is_interrupted = self._is_leaving = self._is_inherited = self._is_closed = False
         self.is_active = False
         self.failure: Exception | None = None
@@ -107,7 +85,7 @@ class Worker:
 
     def start(self) -> None:
         self.is_active = True
-        for routine in self._feed, self._keep:
+        for routine in self._run, self._keep:
             threading.Thread(target=routine, name="esubd-worker", daemon=True).start()
 
     def interrupt(self) -> None:
@@ -136,34 +114,18 @@ class Worker:
     def _stopped(self) -> bool:
         return self._is_interrupted or self._is_asked_to_stop()
 
-    def _feed(self) -> None:
+    def _run(self) -> None:
         try:
             with suppress(Stopped, ClientClosed):
-                finish(self._take_until_stopped())
+                finish(self._feed.run(TAKE_WAIT))
         except Exception as failure:
             self.failure = failure
         while not (self._ledger.is_empty() or self._is_closed):
-            self._await_room()
+            self._feed.await_room()
         self.is_active = False
 
-    async def _take_until_stopped(self) -> None:
-        plan, session = self._plan, self._session
-        queues = await meant_queues(session, plan.queues)
-        # A server that was never there is an error; one that goes away is waited for.
-        patience = None
-        while not self._stopped():
-            if (room := min(self._ledger.room(), LARGEST_BATCH)) <= 0:
-                self._await_room()
-                continue
-            request = take_request(queues, room, plan.lease, plan.label, plan.name)
-            wait = 0.0 if patience is None else TAKE_WAIT
-            jobs = taken(await session.persist(request, wait, patience, self._stopped))
-            self._crew.start(self._ledger.accept(jobs, session.io.now()), self._report)
-            patience = math.inf
-
-    def _await_room(self) -> None:
-        self._has_room.wait(TICK)
-        self._has_room.clear()
+    def _start(self, jobs: list[Job]) -> None:
+        self._crew.start(jobs, self._report)
 
     def _report(self, job: Job, result: object, failure: BaseException | None) -> None:
         if self._is_inherited:
@@ -173,19 +135,19 @@ class Worker:
         if not job.cancelled:
             try:
                 if failure is None:
-                    settlement = _settlement.succeeded(job, result)
+                    settlement = succeeded(job, result)
             except Exception as unfit:
                 failure = unfit
             if failure is not None:
-                settlement = _settlement.failed(job, failure, self._plan.retry_delay)
+                settlement = failed(job, failure, self._plan.retry_delay)
         self._ledger.finish(job, settlement)
 
-    def _deliver(self, held: Held, settlement: Settlement) -> None:
+    def _settle_by_http(self, job: Job, settlement: Settlement) -> None:
         def forget() -> None:
-            self._ledger.forget(held)
-            self._has_room.set()
+            self._ledger.forget(job)
+            self._feed.has_room.set()
 
-        self._leases.settle(held.job, settlement, forget)
+        self._leases.settle(job, settlement, forget)
 
     def _keep(self) -> None:
         while self.is_active:
@@ -194,14 +156,12 @@ class Worker:
                 self.interrupt()
                 self.give_back()
             now = time.monotonic()
-            for held in self._ledger.due(now):
-                self._leases.extend(held.job, functools.partial(self._extended, held, now))
+            for job in self._ledger.tick(now, is_socket_sound=self._feed.is_socket_sound()):
+                self._leases.extend(job, functools.partial(self._extended, job, now))
 
-    def _extended(self, held: Held, asked_at: float, failure: Error | None) -> None:
-        if failure and not held.settlement:
-            job = held.job
+    def _extended(self, job: Job, asked_at: float, failure: Error | None) -> None:
+        is_running = self._ledger.extended(job, asked_at, is_lost=isinstance(failure, LeaseLost))
+        if failure and is_running:
             log.warning(
                 "the lease of job %s of %r was not extended: %s", job.id, job.queue, failure
             )
-        if not isinstance(failure, LeaseLost):
-            self._ledger.extended(held, asked_at)

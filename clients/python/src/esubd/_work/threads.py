@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from queue import SimpleQueue
 
-from . import _fork
+from .. import _fork
 
 
 class ThreadPool:

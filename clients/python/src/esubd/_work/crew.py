@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, Protocol, cast
 
-from ._models import Job
-from ._threads import ThreadPool
+from .._models import Job
+from .threads import ThreadPool
 
 
 class Report(Protocol):

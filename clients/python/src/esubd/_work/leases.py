@@ -2,22 +2,22 @@
 
 from collections.abc import Callable
 
-from . import _settlement
-from ._blocking_io import finish
-from ._commands import settle_request
-from ._errors import Error, LeaseLost, Unavailable
-from ._http import ClientClosed
-from ._models import Job
-from ._session import Session, log
-from ._settlement import Settlement
-from ._threads import ThreadPool
+from .._blocking_io import finish
+from .._commands.jobs import settle_request
+from .._errors import Error, LeaseLost, Unavailable
+from .._http import ClientClosed
+from .._models import Job
+from .._session import Session
+from . import settlement as settlements
+from .settlement import Settlement
+from .threads import ThreadPool
 
 #: Requests at once, of each kind.
 THREADS = 32
 
 
 class Leases:
-    def __init__(self, session: Session, lease: float, retry_delay: float) -> None:
+    def __init__(self, session: Session, lease: float, retry_delay: float | None) -> None:
         self._session, self._lease, self._retry_delay = session, lease, retry_delay
         # Apart, so that a run of settlements starves no lease.
         self._extending, self._settling = ThreadPool(THREADS), ThreadPool(THREADS)
@@ -37,8 +37,7 @@ class Leases:
             except ClientClosed:
                 pass
             except Error as failure:
-                if not (job.cancelled and isinstance(failure, LeaseLost)):
-                    log.warning("job %s of %r may run again: %s", job.id, job.queue, failure)
+                settlements.unsettled(job, failure.code, str(failure))
             finally:
                 then()
 
@@ -68,7 +67,9 @@ class Leases:
             raise
         except Error as failure:
             if settlement.action == "ack":
-                instead = _settlement.refused(job, failure.detail, self._retry_delay)
-            elif failure.status != 400 or (instead := settlement.plain()) == settlement:
+                instead = settlements.refused(job, failure.detail, self._retry_delay)
+            elif failure.status == 413 and (reason := settlement.body):
+                instead = settlement._replace(body=reason[len(reason) // 2 + 1 :])
+            elif failure.status != 400 or (instead := settlement.plain(job)) == settlement:
                 raise
             self._settle(job, instead, give_up)

@@ -1,0 +1,1 @@
+"""The parts of a worker, which `_worker` puts together."""
