@@ -102,6 +102,18 @@ pub fn caller(input: &[u8]) {
     });
 }
 
+/// Nothing unsigned passes, and an entry allows its own path.
+pub fn grant(input: &[u8]) {
+    use base::grant::{Grant, decode, mint};
+    let secrets = [base::token::Token::new([7; 32])];
+    assert!(Grant::verify(input, &secrets, 0.0).is_err());
+    let Ok(text) = str::from_utf8(input) else { return };
+    let Ok(entry) = text.parse() else { return };
+    let grant = Grant::verify(mint(&secrets[0], &[entry], 1).as_bytes(), &secrets, 0.0).unwrap();
+    let (method, path) = text.split_once(" /").unwrap();
+    assert!(grant.allows(method, &path.split('/').map(decode).collect::<Vec<_>>()));
+}
+
 pub fn units(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
     if let Ok(duration) = units::duration(text) {

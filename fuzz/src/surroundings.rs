@@ -2,7 +2,9 @@
 
 #[path = "../../src/base"]
 pub mod base {
+    pub mod grant;
     pub mod queue_name;
+    pub mod token;
     pub mod units;
 }
 

@@ -4,6 +4,7 @@ mod access;
 mod cluster;
 mod cors;
 pub mod errors;
+mod granted;
 pub mod handover;
 mod input;
 mod jobs;
@@ -21,11 +22,13 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use http::header::{ALLOW, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Request, StatusCode};
+use tokio::time::Instant;
 
 use crate::app::App;
 use crate::web::Problem;
 use crate::web::server::{RequestBody, ResponseFuture, Site};
 use access::Access;
+use granted::Granted;
 use route::{Manners, Route};
 use timer::Timer;
 
@@ -42,18 +45,27 @@ impl Api {
         Self { app, routes: &table::ROUTES }
     }
 
-    fn route(&self, request: Request<RequestBody>) -> ResponseFuture {
+    fn route(&self, mut request: Request<RequestBody>) -> ResponseFuture {
         let (mut segments, mut count) = ([""; DEEPEST], 0);
         for (place, segment) in segments.iter_mut().zip(request.uri().path().split('/').skip(1)) {
             (*place, count) = (segment, count + 1);
         }
         let on_path = self.routes.iter().filter(|route| route.has_path(&segments[..count]));
         let Some(route) = on_path.clone().find(|route| route.has_method(request.method())) else {
-            return self.miss(&request, &on_path.collect::<Vec<_>>());
+            let on_path: Vec<_> = on_path.collect();
+            return self.miss(&mut request, &on_path);
         };
         let timer = self.timer(route.access, route.label, request.method());
-        match route.access.admit(&self.app.config, &request) {
-            Ok(()) => route.answer(request, timer),
+        match route.access.admit(&self.app.config, &request, route.takes_token_in_query()) {
+            Ok(None) => route.answer(request, timer),
+            Ok(Some(grant)) => {
+                let (expiry, refuse) =
+                    (Instant::now() + grant.lifetime, |it| route.manners.refuse(it));
+                match Granted::admit(grant, &mut request) {
+                    Ok(()) => granted::until(expiry, route.answer(request, timer), refuse),
+                    Err(problem) => timer.answer(refuse(problem)),
+                }
+            }
             Err(problem) if route.access == Access::Page && problem.code == "unauthorized" => {
                 Box::pin(route.answer(request, timer.refused(problem.status)).map(
                     move |mut page| {
@@ -69,7 +81,7 @@ impl Api {
     }
 
     /// A 404, or with routes on the path, a 405. Neither is told to a stranger.
-    fn miss(&self, request: &Request<RequestBody>, on_path: &[&Route]) -> ResponseFuture {
+    fn miss(&self, request: &mut Request<RequestBody>, on_path: &[&Route]) -> ResponseFuture {
         let (access, manners, label) = match on_path.first() {
             Some(route) if route.access == Access::Admin => {
                 (Access::Api, route.manners, route.label)
@@ -77,22 +89,24 @@ impl Api {
             Some(route) => (route.access, route.manners, route.label),
             None => (Access::Api, Manners::Lax, "unknown"),
         };
-        let response = match access.admit(&self.app.config, request) {
-            Err(problem) => manners.refuse(problem),
-            Ok(()) if on_path.is_empty() => {
-                manners.refuse(Problem::new(StatusCode::NOT_FOUND, "no_route", "Not found"))
-            }
-            Ok(()) => {
-                let methods =
-                    [Method::GET, Method::POST, Method::HEAD, Method::PUT, Method::DELETE];
-                let allowed =
-                    methods.iter().filter(|it| on_path.iter().any(|on| on.has_method(it)));
-                let allowed = allowed.map(Method::as_str).collect::<Vec<_>>().join(",");
-                let mut response = manners.refuse(Problem::method_not_allowed());
-                response.headers_mut().extend(allowed.try_into().ok().map(|it| (ALLOW, it)));
-                response
-            }
-        };
+        let grant = access.admit(&self.app.config, request, false);
+        let response =
+            match grant.and_then(|it| it.map_or(Ok(()), |it| Granted::admit(it, request))) {
+                Err(problem) => manners.refuse(problem),
+                Ok(()) if on_path.is_empty() => {
+                    manners.refuse(Problem::new(StatusCode::NOT_FOUND, "no_route", "Not found"))
+                }
+                Ok(()) => {
+                    let methods =
+                        [Method::GET, Method::POST, Method::HEAD, Method::PUT, Method::DELETE];
+                    let allowed =
+                        methods.iter().filter(|it| on_path.iter().any(|on| on.has_method(it)));
+                    let allowed = allowed.map(Method::as_str).collect::<Vec<_>>().join(",");
+                    let mut response = manners.refuse(Problem::method_not_allowed());
+                    response.headers_mut().extend(allowed.try_into().ok().map(|it| (ALLOW, it)));
+                    response
+                }
+            };
         self.timer(access, label, request.method()).answer(response)
     }
 

@@ -111,6 +111,11 @@ impl Route {
         has_length && self.segments.iter().zip(segments).all(fits)
     }
 
+    /// A route of server-sent events says so by describing the parameter.
+    pub fn takes_token_in_query(&self) -> bool {
+        !self.upgrades && self.parameters.contains(&"access_token")
+    }
+
     pub fn has_method(&self, method: &Method) -> bool {
         let stands_for_get = self.access != Access::Keys && !self.upgrades;
         self.method == method

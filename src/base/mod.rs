@@ -2,6 +2,7 @@
 
 pub mod allowed_hosts;
 pub mod budget;
+pub mod grant;
 pub mod liveness;
 pub mod payload;
 pub mod queue_name;

@@ -5,6 +5,7 @@ mod client;
 mod console;
 mod environment;
 mod failure;
+mod grant;
 mod jobs;
 mod lines;
 mod logs;
@@ -49,6 +50,8 @@ enum Command {
     Backup(backup::Backup),
     /// Copy the store of a stopped server into Redis, for a cluster to go on with
     Migrate(migrate::Migrate),
+    /// Print a token that opens some routes for a while, such as a browser may hold
+    Grant(grant::Grant),
     /// Print a script that completes esubd's commands and flags in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -68,6 +71,7 @@ fn dispatch(Cli { config, command }: Cli) -> Exit {
         Some(Command::Remote(remote)) => return remote.run(),
         Some(Command::Backup(backup)) => backup.run().map_err(failed),
         Some(Command::Migrate(migrate)) => migrate.run().map_err(failed),
+        Some(Command::Grant(grant)) => grant.run(),
         Some(Command::Completions { shell }) => print_completions(shell),
     };
     Console::default().conclude(outcome)

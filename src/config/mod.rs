@@ -149,6 +149,9 @@ pub struct AccessSettings {
     /// Bearer token for the routes that list, peek, configure and delete [default: the API token]
     #[arg(long, env = "ESUB_ADMIN_TOKEN", value_name = "TOKEN", value_parser = token)]
     pub admin_token: Option<Token>,
+    /// Secrets that sign grants, of 32 bytes or more, separated by commas
+    #[arg(long, env = "ESUB_GRANT_SECRET", value_name = "SECRETS", value_delimiter = ',', value_parser = token)]
+    pub grant_secret: Vec<Token>,
     /// Origins whose pages may call the server, separated by commas; * for any
     #[arg(long, env = "ESUB_CORS_ORIGINS", value_name = "ORIGINS", value_delimiter = ',', value_parser = origin)]
     pub cors_origins: Vec<String>,
@@ -214,6 +217,10 @@ impl Config {
         }
         if self.redis.url.is_some() && self.cluster.cluster_token.is_none() {
             return Err("ESUB_CLUSTER needs ESUB_CLUSTER_TOKEN, the same on every node".into());
+        }
+        crate::base::grant::check_secrets(&self.access.grant_secret)?;
+        if !self.access.grant_secret.is_empty() && self.access.api_token.is_none() {
+            return Err("ESUB_GRANT_SECRET needs ESUB_API_TOKEN, or all is open anyway".into());
         }
         if self.limits.max_body > self.limits.max_buffered {
             return Err("ESUB_MAX_BUFFERED must be at least ESUB_MAX_BODY".into());

@@ -8,6 +8,7 @@ mod connections;
 mod dashboard;
 mod dialects;
 mod findings;
+mod grants;
 mod limits;
 mod metrics;
 mod nginx;

@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use axum::response::Response;
 use bytes::Bytes;
@@ -85,21 +86,27 @@ impl Body for RequestBody {
     }
 }
 
-type Takeover = Box<dyn FnOnce(Transport) -> BoxFuture<'static, ()> + Send>;
+type Takeover = Box<dyn FnOnce(Transport, Option<Instant>) -> BoxFuture<'static, ()> + Send>;
 
 /// The extension of a 101 response that says what runs on the connection afterwards. It is dropped
 /// unused if the response cannot be written.
 #[derive(Clone)]
-pub struct Upgrade(Arc<Mutex<Option<Takeover>>>);
+pub struct Upgrade {
+    run: Arc<Mutex<Option<Takeover>>>,
+    /// When the right to the connection ends.
+    pub expiry: Option<Instant>,
+}
 
 impl Upgrade {
-    pub fn new(run: impl FnOnce(Transport) -> BoxFuture<'static, ()> + Send + 'static) -> Self {
-        Self(Arc::new(Mutex::new(Some(Box::new(run)))))
+    pub fn new(
+        run: impl FnOnce(Transport, Option<Instant>) -> BoxFuture<'static, ()> + Send + 'static,
+    ) -> Self {
+        Self { run: Arc::new(Mutex::new(Some(Box::new(run)))), expiry: None }
     }
 
     pub(super) fn start(self, transport: Transport) -> Option<BoxFuture<'static, ()>> {
-        let run = self.0.lock().take()?;
-        Some(run(transport))
+        let run = self.run.lock().take()?;
+        Some(run(transport, self.expiry))
     }
 }
 

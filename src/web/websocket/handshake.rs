@@ -56,8 +56,14 @@ impl Handshake {
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
         headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
         headers.insert(SEC_WEBSOCKET_ACCEPT, self.accept);
-        response.extensions_mut().insert(Upgrade::new(move |transport| {
-            Box::pin(session::run(Socket::new(transport, limits), patience, stop, conversation))
+        response.extensions_mut().insert(Upgrade::new(move |transport, expiry| {
+            Box::pin(session::run(
+                Socket::new(transport, limits),
+                patience,
+                stop,
+                expiry,
+                conversation,
+            ))
         }));
         response
     }

@@ -85,19 +85,22 @@ pub struct Link {
     /// The socket did not take all of the last write.
     blocked: bool,
     alarm: Pin<Box<Sleep>>,
+    expiry: Option<Instant>,
 }
 
-/// Serves until either side ends it, or `stop`.
+/// Serves until either side ends it, `stop`, or `expiry`.
 pub(super) fn run<C: Conversation>(
     socket: Socket,
     patience: Patience,
     stop: Option<CancellationToken>,
+    expiry: Option<Instant>,
     conversation: C,
 ) -> impl Future<Output = ()> {
     let now = Instant::now();
     let (liveness, alarm) = (Liveness::new(patience, now), Box::pin(sleep_until(now.into())));
     // Boxed, as is the ending, since this future is most of what an idle socket costs.
-    let mut parts = Box::new((Link { socket, liveness, now, blocked: false, alarm }, conversation));
+    let mut parts =
+        Box::new((Link { socket, liveness, now, blocked: false, alarm, expiry }, conversation));
     let mut stopped = stop.map(|stop| Box::pin(stop.child_token().cancelled_owned()));
     async move {
         let end = poll_fn(|cx| {
@@ -129,6 +132,9 @@ impl Link {
     fn turn(&mut self, cx: &mut Context<'_>, talk: &mut impl Conversation) -> Result<(), End> {
         loop {
             self.now = Instant::now();
+            if self.expiry.is_some_and(|expiry| expiry <= self.now) {
+                return Err(End::Close(CloseCode::Policy, "The grant has expired".into()));
+            }
             // Reading comes first, so that nothing more is written to a client that has closed.
             let is_drained = self.read(cx, talk)?;
             let said = talk.speak(cx, self)?;
@@ -140,7 +146,8 @@ impl Link {
             }
             self.flush(cx, talk).map_err(|_| End::Lost)?;
             let checked = self.liveness.check(self.blocked || said == Said::Stuck, self.now);
-            let deadline = checked.map_err(End::Failed)?.into();
+            let deadline = checked.map_err(End::Failed)?;
+            let deadline = self.expiry.map_or(deadline, |expiry| expiry.min(deadline)).into();
             // An alarm that rings early only costs a turn, so a busy socket leaves it alone.
             if deadline < self.alarm.deadline() || self.alarm.is_elapsed() {
                 self.alarm.as_mut().reset(deadline);

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{example, operations};
+use crate::grants::{SECRET, grant};
 use crate::support::Server;
 
 /// Who may call, then the methods and the path.
@@ -75,6 +76,16 @@ fn refusals(who: &str) -> [Option<u16>; 5] {
     }
 }
 
+/// The refusals of a grant that names the route, one that names another, and an expired one.
+fn refusals_of_grants(who: &str) -> [Option<u16>; 3] {
+    match who {
+        "anyone" => [None; 3],
+        "api" => [None, Some(403), Some(401)],
+        "admin" => [Some(403), Some(403), Some(401)],
+        _ => [Some(401); 3],
+    }
+}
+
 fn table() -> BTreeMap<String, &'static str> {
     let words: Vec<_> = TABLE.split_whitespace().collect();
     let rows = words.as_chunks().0.iter().flat_map(|&[who, methods, path]| {
@@ -89,6 +100,7 @@ async fn each_route_opens_to_the_tokens_in_the_table_and_no_others() {
         ("ESUB_API_TOKEN", "for-api"),
         ("ESUB_ADMIN_TOKEN", "for-admin"),
         ("ESUB_CLUSTER_TOKEN", "for-a-node"),
+        ("ESUB_GRANT_SECRET", SECRET),
     ];
     let server = Server::with(&tokens).await;
     let document = server.send("GET /openapi.json", &[("authorization", "Bearer for-api")], "");
@@ -106,10 +118,14 @@ async fn each_route_opens_to_the_tokens_in_the_table_and_no_others() {
             who == "admin",
             "{route}"
         );
-        // The router answers HEAD with the handler of GET.
+        // The server answers HEAD with the handler of GET.
         let as_head = route.strip_prefix("GET").map(|path| format!("HEAD{path}"));
         for route in std::iter::once(route).chain(&as_head) {
-            for (bearer, expected) in BEARERS.into_iter().zip(refusals(who)) {
+            let entry = super::filled(route, "x");
+            let grants = [(600.0, &*entry), (600.0, "GET /elsewhere/*"), (-1.0, &entry)]
+                .map(|(seconds, entry)| format!("Bearer {}", grant(seconds, &[entry])));
+            let grants = grants.iter().map(|it| Some(it.as_str())).zip(refusals_of_grants(who));
+            for (bearer, expected) in BEARERS.into_iter().zip(refusals(who)).chain(grants) {
                 let header = bearer.map(|bearer| ("authorization", bearer));
                 let answer = server.send(&example(route), header.as_slice(), "").await;
                 let refusal = Some(answer.status).filter(|status| matches!(status, 401 | 403));

@@ -6,6 +6,7 @@ use http::StatusCode;
 use percent_encoding::percent_encode;
 use tokio::time::Instant;
 
+use crate::api::granted::Granted;
 use crate::api::input::check_key;
 use crate::api::jobs::messages::CallParams;
 use crate::api::params;
@@ -48,6 +49,7 @@ impl Order {
     /// A large body is charged already.
     pub fn new(
         app: &App,
+        granted: &Granted,
         mut job: NewJob,
         CallParams { wait, id, live }: CallParams,
         token: &[u8],
@@ -60,6 +62,9 @@ impl Order {
             }
             (id, unique) => id.or(unique),
         };
+        granted.permits("POST", &["call", &job.queue])?;
+        // The same id again would read the reply of whoever used it first.
+        id.iter().try_for_each(|id| granted.permits("GET", &["call", &job.queue, id]))?;
         let durable = if live != Some(true) {
             let chosen = id.map(|id| (CallKey::new(&job.queue, &id), id));
             let (key, id) = chosen.unwrap_or_else(|| CallKey::fresh(&job.queue));

@@ -20,6 +20,7 @@ use utoipa::ToSchema;
 use self::making::{Order, may_yet_come};
 use super::messages::CallParams;
 use super::single::new_job;
+use crate::api::granted::Granted;
 use crate::api::input::{self, Input};
 use crate::api::params::{self, JobParams};
 use crate::app::App;
@@ -44,7 +45,9 @@ pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let (order, named) = {
         let (query, job) = (input.query(), new_job(app, &input)?);
         let token = input::token(query, &input.head.headers);
-        let order = Order::new(app, job, CallParams::read(&query)?, &token, Instant::now())?;
+        let granted = Granted::of(&input.head.extensions);
+        let order =
+            Order::new(app, &granted, job, CallParams::read(&query)?, &token, Instant::now())?;
         let named = order.durable.clone().map(|it| (it, query.bytes("token").map(Vec::from)));
         (order, named)
     };

@@ -15,6 +15,7 @@ use http::StatusCode;
 use serde::Serialize;
 
 use super::making::{Durable, Order, may_yet_come};
+use crate::api::granted::Granted;
 use crate::api::input::Input;
 use crate::api::jobs::frames::{self, Frames};
 use crate::api::jobs::messages::{self, FromCaller};
@@ -40,6 +41,7 @@ const MAX_UNREAD: usize = 1 << 20;
 pub async fn open(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let caller = Caller {
         app: Arc::clone(app),
+        granted: Granted::of(&input.head.extensions),
         frames: Frames::new(input.query().switch("batch")? == Some(true)),
         open: HashMap::default(),
         calls: FuturesUnordered::new(),
@@ -55,6 +57,7 @@ type Ref = Arc<str>;
 
 struct Caller {
     app: Arc<App>,
+    granted: Granted,
     frames: Frames,
     open: HashMap<Ref, Open>,
     calls: FuturesUnordered<Abortable<BoxFuture<'static, (Ref, Result<Content, Problem>)>>>,
@@ -121,7 +124,7 @@ impl Caller {
         } else if job.content.body.len() > SMALL {
             job.content.body = app.budget.hold(job.content.body)?;
         }
-        let order = Order::new(&app, job, asked, token.as_bytes(), link.now.into())?;
+        let order = Order::new(&app, &self.granted, job, asked, token.as_bytes(), link.now.into())?;
         let durable = order.durable.clone().map(|durable| Box::new((durable, token)));
         let (reference, (abort, registration)) = (Ref::from(reference), AbortHandle::new_pair());
         let is_durable = durable.is_some();

@@ -12,7 +12,7 @@ const ABOUT: &str = "Carries work to a fleet of workers and the answer back, ove
     websockets. Bodies of replies and jobs are opaque bytes. A duration is seconds, with decimals, \
     or has a unit: `500ms`, `2m`, `1h`, `7d`. Times are Unix seconds. `OPTIONS` answers CORS \
     preflights on every path.";
-const BEARER: &str = "`ESUB_API_TOKEN`, if the server has one. Routes marked admin need \
+const BEARER: &str = "`ESUB_API_TOKEN`, if the server has one, or a grant. Routes marked admin need \
     `ESUB_ADMIN_TOKEN` if that is set. A websocket may send the parameter `access_token` instead.";
 
 const TAGS: [(&str, &str); 5] = [

@@ -21,6 +21,7 @@ use http::Request;
 use tokio::time::{Sleep, sleep};
 use tracing::{debug, trace};
 
+use crate::api::granted::Granted;
 use crate::api::input::check_key;
 use crate::api::timer::Timer;
 use crate::app::App;
@@ -70,6 +71,7 @@ fn upgrade<B>(request: &Request<B>, timer: &mut Timer) -> Result<Response, Probl
     app.replies.open_preps.fetch_add(1, Relaxed);
     let prep = Prep {
         app,
+        granted: Granted::of(request.extensions()),
         run: Run::default(),
         run_began: Instant::now(),
         sendings: Vec::new(),
@@ -82,6 +84,7 @@ fn upgrade<B>(request: &Request<B>, timer: &mut Timer) -> Result<Response, Probl
 
 struct Prep {
     app: Arc<App>,
+    granted: Granted,
     /// Empty between turns.
     run: Run,
     /// When the run's first message could have been read.
@@ -180,7 +183,8 @@ impl Prep {
         }
         let (mut replies, mut frames) = (take(&mut self.run.replies), take(&mut self.run.frames));
         let (app, to) = (&self.app, self.run.address());
-        let checked = check_key(to.key, to.token, app.config.limits.max_key);
+        let checked = check_key(to.key, to.token, app.config.limits.max_key)
+            .and_then(|()| self.granted.permits_reply(to.key));
         if checked.is_ok() {
             app.dispatcher.send_all(to, replies.drain(..), &mut self.sendings);
         }
