@@ -39,6 +39,17 @@ from_npm() {
     export NODE_PATH=$folder/node_modules
 }
 
+from_pypi() {
+    local client=$repository/clients/python wanted=$TARGET/bench-requirements.txt
+    mkdir -p "$TARGET"
+    {
+        cat "$benches/requirements.txt"
+        # The sum has the environment made anew when the client's dependencies change.
+        echo "--editable \"$client\" # $(cksum <"$client/pyproject.toml")"
+    } >"$wanted"
+    python_env bench "$wanted"
+}
+
 build_esubd=true profile=release folder=release
 for argument in "$@"; do
     case $argument in
@@ -51,7 +62,7 @@ done
 {
     from_debian
     from_npm
-    python_env bench "$benches/requirements.txt"
+    from_pypi
 } >&2
 defaults=(--out "$benches/target/results")
 if $build_esubd; then

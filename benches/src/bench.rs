@@ -1,16 +1,19 @@
 //! What all workloads share: the settings, and the taking of turns.
 
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tempfile::TempDir;
 use tokio::time::{sleep, timeout};
 
 use crate::kind::Kind;
-use crate::machine::Cores;
+use crate::machine::{self, Cores};
 use crate::options::{Options, Sizes};
 use crate::process::Family;
 use crate::report::{Row, Sample};
@@ -23,18 +26,43 @@ pub struct Case<T> {
     pub name: String,
     pub kind: Kind,
     pub variant: T,
+    twin_of: Option<String>,
 }
 
 impl<T> Case<T> {
     pub fn new(kind: Kind, detail: &str, variant: T) -> Self {
         let name = if detail.is_empty() { kind.to_string() } else { format!("{kind}, {detail}") };
-        Self { name, kind, variant }
+        Self { name, kind, variant, twin_of: None }
     }
 }
 
 impl From<Kind> for Case<()> {
     fn from(kind: Kind) -> Self {
         Self::new(kind, "", ())
+    }
+}
+
+/// For each row, what is too dear to make again in every round.
+pub struct Prepared<V>(RefCell<HashMap<String, Rc<V>>>);
+
+impl<V> Default for Prepared<V> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}
+
+impl<V> Prepared<V> {
+    pub async fn get<T>(
+        &self,
+        case: &Case<T>,
+        make: impl Future<Output = Result<V>>,
+    ) -> Result<Rc<V>> {
+        if let Some(made) = self.0.borrow().get(&case.name) {
+            return Ok(made.clone());
+        }
+        let made = Rc::new(make.await?);
+        self.0.borrow_mut().insert(case.name.clone(), made.clone());
+        Ok(made)
     }
 }
 
@@ -46,6 +74,8 @@ pub struct Bench {
     /// Where esubd sends its metrics.
     pub statsd: UdpSocket,
     esubd: Option<PathBuf>,
+    before: Option<PathBuf>,
+    turn_of_before: Cell<bool>,
 }
 
 impl Bench {
@@ -53,12 +83,13 @@ impl Bench {
         let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
         let open_files = hard_limit.min(MAX_OPEN_FILES);
         setrlimit(Resource::RLIMIT_NOFILE, open_files, hard_limit)?;
-        let esubd = options
-            .esubd
-            .as_ref()
-            .map(|path| path.canonicalize().with_context(|| format!("--esubd {}", path.display())));
+        let find = |flag: &str, path: &PathBuf| {
+            path.canonicalize().with_context(|| format!("{flag} {}", path.display()))
+        };
         let bench = Self {
-            esubd: esubd.transpose()?,
+            esubd: options.esubd.as_ref().map(|path| find("--esubd", path)).transpose()?,
+            before: options.before.as_ref().map(|path| find("--before", path)).transpose()?,
+            turn_of_before: Cell::new(false),
             sizes: options.sizes(),
             cores: Cores::claim()?,
             statsd: UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?,
@@ -71,13 +102,25 @@ impl Bench {
         Ok(bench)
     }
 
+    /// The binary whose turn it is.
     pub fn esubd(&self) -> Result<&Path> {
-        self.esubd.as_deref().context("name the binary with --esubd PATH")
+        let binary = if self.turn_of_before.get() { &self.before } else { &self.esubd };
+        binary.as_deref().context("name the binary with --esubd PATH")
     }
 
     pub fn temp_folder(&self) -> Result<TempDir> {
-        let scratch = std::path::absolute(&self.options.scratch)?;
-        Ok(TempDir::with_prefix_in("esubd-bench-", scratch)?)
+        folder_in(&self.options.scratch)
+    }
+
+    pub fn tmpfs_folder(&self) -> Result<TempDir> {
+        let tmpfs = &self.options.tmpfs;
+        let folder = folder_in(tmpfs)?;
+        ensure!(
+            machine::is_tmpfs(tmpfs)?,
+            "{} is no tmpfs: choose another --tmpfs",
+            tmpfs.display()
+        );
+        Ok(folder)
     }
 
     /// Gives a profiler time to attach, if that was asked for.
@@ -91,7 +134,7 @@ impl Bench {
 
     /// Runs the cases in turn, round after round, so that drift in the machine falls on all alike.
     /// A case that fails keeps its error and sits out the remaining rounds.
-    pub async fn compare<T>(
+    pub async fn compare<T: Clone>(
         &self,
         cases: impl IntoIterator<Item = Case<T>>,
         run: impl AsyncFn(&Case<T>) -> Result<Sample>,
@@ -100,6 +143,7 @@ impl Bench {
         let mut entries: Vec<(Case<T>, Result<Vec<Sample>>)> = cases
             .into_iter()
             .filter(|case| self.includes(case.kind) && case.name.contains(text))
+            .flat_map(|case| self.with_twin(case))
             .map(|case| (case, Ok(Vec::new())))
             .collect();
         let limit = Duration::from_secs(if self.options.quick { 120 } else { 3_600 });
@@ -107,6 +151,7 @@ impl Bench {
             for (case, outcome) in &mut entries {
                 let Ok(samples) = outcome else { continue };
                 let label = format!("  [{round}/{}] {}", self.sizes.runs, case.name);
+                self.turn_of_before.set(case.twin_of.is_some());
                 let result = timeout(limit, run(case)).await;
                 match result.unwrap_or_else(|_| Err(anyhow!("not done after {limit:?}"))) {
                     Ok(sample) => {
@@ -123,12 +168,28 @@ impl Bench {
         let row = |(case, outcome): (Case<T>, Result<Vec<Sample>>)| Row {
             name: case.name,
             kind: case.kind,
+            twin_of: case.twin_of,
             outcome: outcome.map(|samples| Sample::median(&samples)),
         };
         entries.into_iter().map(row).collect()
     }
 
+    /// The case, and with `--before` the same for the earlier binary.
+    fn with_twin<T: Clone>(&self, case: Case<T>) -> impl Iterator<Item = Case<T>> {
+        let twin = (case.kind == Kind::Esubd && self.before.is_some()).then(|| Case {
+            name: case.name.replacen("esubd", "esubd before", 1),
+            kind: case.kind,
+            variant: case.variant.clone(),
+            twin_of: Some(case.name.clone()),
+        });
+        [case].into_iter().chain(twin)
+    }
+
     fn includes(&self, kind: Kind) -> bool {
         self.options.only.is_empty() || self.options.only.contains(&kind)
     }
+}
+
+fn folder_in(parent: &Path) -> Result<TempDir> {
+    Ok(TempDir::with_prefix_in("esubd-bench-", std::path::absolute(parent)?)?)
 }

@@ -9,8 +9,9 @@ pub enum Kind {
     Nats,
     Redis,
     Beanstalkd,
-    // A library, whose server is Redis.
+    // Libraries, whose server is Redis.
     Bullmq,
+    Celery,
 }
 
 impl Display for Kind {
@@ -22,6 +23,7 @@ impl Display for Kind {
             Self::Redis => "Redis",
             Self::Beanstalkd => "beanstalkd",
             Self::Bullmq => "BullMQ",
+            Self::Celery => "Celery",
         })
     }
 }

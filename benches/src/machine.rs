@@ -1,17 +1,23 @@
 //! The cores the benchmark uses, and a description of what it ran on.
 
 use std::fs;
+use std::io::{self, Write};
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::Pid;
 
 use crate::process::field;
+use crate::report::{Metric, percentile};
 
 const BULLMQ_VERSION: &str = "'BullMQ ' + require('bullmq/package.json').version";
+
+const PYTHON_VERSIONS: &str = "from importlib.metadata import version as of; import platform; \
+    print(f'Python {platform.python_version()}, nats-py', of('nats-py') + ', Celery', of('celery'))";
 
 /// The cores that a process may run on.
 #[derive(Clone, Copy, Default)]
@@ -20,6 +26,7 @@ pub enum Place {
     Server,
     Generator,
     Both,
+    Anywhere,
 }
 
 pub struct Cores {
@@ -49,6 +56,7 @@ impl Cores {
             Place::Server => &[self.server][..],
             Place::Generator => &[self.generator],
             Place::Both => &[self.server, self.generator],
+            Place::Anywhere => &self.all,
         };
         let list: Vec<_> = cores.iter().map(ToString::to_string).collect();
         let mut command = Command::new("taskset");
@@ -75,6 +83,22 @@ fn busy_ticks(stat: &str) -> Option<u64> {
     Some(user + nice + system + irq + softirq + steal)
 }
 
+pub fn is_tmpfs(folder: &Path) -> Result<bool> {
+    Ok(statfs(folder)?.filesystem_type() == TMPFS_MAGIC)
+}
+
+/// The median time to append a page and sync it, on which every durable figure turns.
+fn sync_time(folder: &Path) -> Option<f64> {
+    let mut file = tempfile::tempfile_in(folder).ok()?;
+    let append = |_| {
+        let began = Instant::now();
+        file.write_all(&[1; 4096])?;
+        file.sync_data()?;
+        Ok(began.elapsed().as_secs_f64())
+    };
+    percentile(&mut (0..101).map(append).collect::<io::Result<Vec<_>>>().ok()?, 0.5)
+}
+
 /// A Markdown list of the hardware and the servers' versions.
 pub fn describe(cores: &Cores, scratch: &Path, esubd: Option<&Path>) -> String {
     let read = |path: &str| fs::read_to_string(path).unwrap_or_default();
@@ -85,6 +109,8 @@ pub fn describe(cores: &Cores, scratch: &Path, esubd: Option<&Path>) -> String {
         field(&memory, "MemTotal").and_then(|text| text.split(' ').next()?.parse().ok());
     let file_system =
         first_line(Command::new("findmnt").args(["-no", "FSTYPE", "-T"]).arg(scratch));
+    let sync =
+        sync_time(scratch).map(|time| format!(", where a sync takes {}", Metric::P50.format(time)));
     let versions = [
         esubd.and_then(|path| first_line(Command::new(path).arg("--version"))),
         package_version("nginx"),
@@ -94,9 +120,10 @@ pub fn describe(cores: &Cores, scratch: &Path, esubd: Option<&Path>) -> String {
         package_version("redis-server"),
         package_version("beanstalkd"),
         first_line(Command::new("node").args(["--print", BULLMQ_VERSION])),
+        first_line(Command::new("python3").args(["-c", PYTHON_VERSIONS])),
     ];
     format!(
-        "- {} {}cores of {model}, {:.0} GiB of memory, Linux {}, data on {}\n\
+        "- {} {}cores of {model}, {:.0} GiB of memory, Linux {}, data on {}{}\n\
          - Server on core {}, load generator on core {}, over loopback\n\
          - {}\n",
         cores.all.len(),
@@ -104,6 +131,7 @@ pub fn describe(cores: &Cores, scratch: &Path, esubd: Option<&Path>) -> String {
         kibibytes.unwrap_or(0.0) / f64::from(1 << 20),
         read("/proc/sys/kernel/osrelease").trim().split('-').next().unwrap_or_default(),
         file_system.as_deref().unwrap_or("an unknown file system"),
+        sync.unwrap_or_default(),
         cores.server,
         cores.generator,
         versions.into_iter().flatten().collect::<Vec<_>>().join(", "),

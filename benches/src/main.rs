@@ -75,7 +75,7 @@ async fn run(bench: &Bench, named: &[Workload]) -> Result<()> {
     let (mut tables, mut results) = (Vec::new(), String::new());
     for (index, workload) in chosen.iter().enumerate() {
         eprintln!("{workload} ({} of {})", index + 1, chosen.len());
-        let mut table = workload.run(bench).await;
+        let mut table = workload.run(bench).await.no_worse_than_before();
         if table.rows.is_empty() {
             continue;
         }
@@ -99,7 +99,8 @@ async fn run(bench: &Bench, named: &[Workload]) -> Result<()> {
         eprintln!("Wrote results.md, hardware.md and chart.svg to {}", out.display());
     }
     let rows = tables.iter().flat_map(|table| &table.rows);
-    let failed = rows.filter(|row| row.outcome.is_err()).count();
+    // An earlier binary may lack what a workload needs.
+    let failed = rows.filter(|row| row.outcome.is_err() && row.twin_of.is_none()).count();
     ensure!(failed == 0, "rows that failed: {failed}");
     Ok(())
 }

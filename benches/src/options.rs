@@ -10,6 +10,9 @@ pub struct Options {
     /// The esubd binary
     #[arg(long, value_name = "PATH")]
     pub esubd: Option<PathBuf>,
+    /// An earlier esubd binary, which runs each of esubd's rows too, turn by turn
+    #[arg(long, value_name = "PATH")]
+    pub before: Option<PathBuf>,
     /// Run only these servers
     #[arg(long, value_delimiter = ',', value_name = "SERVERS")]
     pub only: Vec<Kind>,
@@ -28,6 +31,9 @@ pub struct Options {
     /// Jobs queued in `backlog` [default: 10000000]
     #[arg(long, value_parser = clap::value_parser!(u32).range(10_001..))]
     jobs: Option<u32>,
+    /// Calls made first in `many-calls` [default: 1000000]
+    #[arg(long)]
+    calls: Option<u32>,
     /// Tiny sizes: shows that everything works, and measures nothing worth keeping
     #[arg(long)]
     pub quick: bool,
@@ -40,6 +46,9 @@ pub struct Options {
     /// Where the servers get their temporary folders; it should be on a real disk
     #[arg(long, value_name = "FOLDER", default_value = "/var/tmp")]
     pub scratch: PathBuf,
+    /// The same for `durable-job-tmpfs`
+    #[arg(long, value_name = "FOLDER", default_value = "/dev/shm")]
+    pub tmpfs: PathBuf,
 }
 
 pub struct Sizes {
@@ -56,6 +65,8 @@ pub struct Sizes {
     pub large_reply: usize,
     pub few_jobs: usize,
     pub many_jobs: usize,
+    pub many_calls: usize,
+    pub python_callers: usize,
 }
 
 const FULL: Sizes = Sizes {
@@ -70,6 +81,8 @@ const FULL: Sizes = Sizes {
     large_reply: 64 << 20,
     few_jobs: 10_000,
     many_jobs: 10_000_000,
+    many_calls: 1_000_000,
+    python_callers: 200,
 };
 
 const QUICK: Sizes = Sizes {
@@ -84,6 +97,8 @@ const QUICK: Sizes = Sizes {
     large_reply: 1 << 20,
     few_jobs: 200,
     many_jobs: 2_000,
+    many_calls: 200,
+    python_callers: 8,
 };
 
 impl Options {
@@ -94,6 +109,7 @@ impl Options {
             timed: self.seconds.unwrap_or(base.timed),
             many_subs: self.subs.map_or(base.many_subs, |subs| subs as usize),
             many_jobs: self.jobs.map_or(base.many_jobs, |jobs| jobs as usize),
+            many_calls: self.calls.map_or(base.many_calls, |calls| calls as usize),
             ..base
         }
     }

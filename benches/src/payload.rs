@@ -39,6 +39,15 @@ pub fn check(payload: &[u8], number: u64) -> Result<()> {
     Ok(())
 }
 
+/// A worker's answer to a call. It differs from the call, so that a server's echo would not pass.
+pub fn reply_to(call: u64) -> [u8; SIZE] {
+    numbered(!call)
+}
+
+pub fn check_reply(reply: &[u8], call: u64) -> Result<()> {
+    check(reply, !call)
+}
+
 /// Numbers payloads on their way out and sees each come back at most once.
 #[derive(Default)]
 pub struct Ledger {

@@ -8,14 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
-use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 use tokio::time::sleep;
 
 use crate::bench::Bench;
 use crate::kind::{Endpoint, Kind};
-use crate::machine::Place;
+use crate::machine::{self, Place};
 use crate::process::{Family, field};
 use crate::wire::socket::Socket;
 use crate::wire::{http1, resp};
@@ -26,6 +25,8 @@ const START_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Setup<'a> {
     /// The work is synced to disk, which only Redis needs telling.
     pub durable: bool,
+    /// Its data is on `--tmpfs`, where a sync costs nothing.
+    pub in_memory: bool,
     pub place: Place,
     /// A folder that outlives the server, for restarts.
     pub folder: Option<&'a Path>,
@@ -48,12 +49,10 @@ pub struct Server {
 impl Server {
     /// Returns once the server is ready.
     pub async fn start(bench: &Bench, kind: Kind, setup: Setup<'_>) -> Result<Self> {
-        let scratch = bench.temp_folder()?;
+        let scratch = if setup.in_memory { bench.tmpfs_folder()? } else { bench.temp_folder()? };
         let folder = setup.folder.unwrap_or(scratch.path());
         ensure!(
-            !setup.durable
-                || bench.options.quick
-                || statfs(folder)?.filesystem_type() != TMPFS_MAGIC,
+            !setup.durable || setup.in_memory || bench.options.quick || !machine::is_tmpfs(folder)?,
             "{} is in memory, where a sync costs nothing: choose another --scratch",
             bench.options.scratch.display(),
         );
@@ -179,7 +178,7 @@ fn configure(
             write_config(include_str!("../peers/nats.conf"))?;
             command.args(["nats-server", "-c", "server.conf"]);
         }
-        Kind::Redis | Kind::Bullmq => {
+        Kind::Redis | Kind::Bullmq | Kind::Celery => {
             write_config(include_str!("../peers/redis.conf"))?;
             let append_only = if durable { "yes" } else { "no" };
             command.args(["redis-server", "server.conf", "--appendonly", append_only]);
@@ -198,7 +197,7 @@ async fn probe(endpoint: Endpoint) -> Result<()> {
             http1::write_get(&mut socket.outbox, format_args!("/ready"));
             http1::response(&mut socket).await?.require(200).map(drop)
         }
-        Kind::Redis | Kind::Bullmq => {
+        Kind::Redis | Kind::Bullmq | Kind::Celery => {
             resp::write_command(&mut socket.outbox, &[b"PING"]);
             resp::value(&mut socket).await.map(drop)
         }

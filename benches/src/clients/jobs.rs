@@ -98,11 +98,6 @@ impl JobClient {
         http1::response(&mut self.socket).await?.require(204).map(drop)
     }
 
-    pub async fn call(&mut self, body: &[u8]) -> Result<&[u8]> {
-        http1::write_post(&mut self.socket.outbox, format_args!("/call/work"), body);
-        Ok(http1::response(&mut self.socket).await?.require(200)?.body)
-    }
-
     /// Pushes the numbered payloads. `fields` is JSON that ends with a comma, or nothing.
     pub async fn push_batch(
         &mut self,

@@ -9,8 +9,8 @@ const MARGIN: usize = 10;
 const HEADING_HEIGHT: usize = 46;
 const BAR_PITCH: usize = 24;
 const PANEL_GAP: usize = 22;
-const LABEL_WIDTH: usize = 86;
-const LONGEST_BAR: f64 = 230.0;
+const LABEL_WIDTH: usize = 116;
+const LONGEST_BAR: f64 = 200.0;
 // An image cannot know the colour of its page, so these are mid tones that show on any.
 const TEXT: &str = "#757e89";
 const OURS: &str = "#2f81f7";
@@ -46,17 +46,18 @@ fn panel(table: &Table) -> String {
         table.title,
         metric.heading(),
     );
-    let bars = || table.rows.iter().filter_map(|row| Some((row.kind, row.get(metric)?)));
+    let bars = || table.rows.iter().filter_map(|row| Some((row, row.get(metric)?)));
     let largest = bars().map(|(_, value)| value).fold(f64::MIN_POSITIVE, f64::max);
-    for (index, (kind, value)) in bars().enumerate() {
+    for (index, (row, value)) in bars().enumerate() {
+        let name = &row.name;
         let top = HEADING_HEIGHT + index * BAR_PITCH;
         let (baseline, length) = (top + 13, (value / largest * LONGEST_BAR).max(1.0));
-        let (colour, style) = match kind {
+        let (colour, style) = match row.kind {
             Kind::Esubd => (OURS, format!(" fill=\"{OURS}\" font-weight=\"bold\"")),
             _ => (THEIRS, String::new()),
         };
         svg += &format!(
-            "<text y=\"{baseline}\"{style}>{kind}</text>\n\
+            "<text y=\"{baseline}\"{style}>{name}</text>\n\
              <rect x=\"{LABEL_WIDTH}\" y=\"{top}\" width=\"{length:.1}\" height=\"17\" rx=\"2\" \
              fill=\"{colour}\"/>\n\
              <text x=\"{:.1}\" y=\"{baseline}\"{style}>{}</text>\n",

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::metric::Metric;
 use super::sample::Sample;
 use super::table::{Bound, Ratios, Row, Table};
+use crate::kind::Kind;
 
 pub fn table(table: &Table) -> String {
     let samples = table.rows.iter().filter_map(|row| row.outcome.as_ref().ok());
@@ -56,10 +57,11 @@ pub fn targets(tables: &[Table]) -> String {
 }
 
 fn ratio(table: &Table, row: &Row) -> Option<f64> {
-    let first = &table.rows.first()?.name;
+    let first = table.rows.first().filter(|first| first.name != row.name)?;
     match table.ratios {
-        Ratios::ToPeers if row.name != "esubd" => table.ratio("esubd", &row.name),
-        Ratios::ToFirstRow if row.name != *first => table.ratio(&row.name, first),
+        Ratios::ToPeers if row.kind == Kind::Esubd => table.ratio(row.twin_of.as_ref()?, &row.name),
+        Ratios::ToPeers if first.kind == Kind::Esubd => table.ratio(&first.name, &row.name),
+        Ratios::ToFirstRow => table.ratio(&row.name, &first.name),
         _ => None,
     }
 }
@@ -88,10 +90,10 @@ fn grid(lines: &[Vec<String>], text_columns: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::kind::Kind;
 
     fn example() -> Table {
-        let row = |kind: Kind, outcome| Row { name: kind.to_string(), kind, outcome };
+        let row =
+            |kind: Kind, outcome| Row { name: kind.to_string(), kind, twin_of: None, outcome };
         let rate = |rate| Ok(Sample::default().with(Metric::Rate, rate));
         let rows = vec![
             row(Kind::Esubd, rate(900.0)),
@@ -122,5 +124,19 @@ mod tests {
         let met: Vec<_> = table.targets.iter().map(|target| target.is_met()).collect();
         assert_eq!(met, [false, true]);
         assert!(targets(&[table]).contains("0.90 |  ≥ 1.00 | **no** |"));
+    }
+
+    #[test]
+    fn a_row_that_fell_behind_the_earlier_binary_misses_its_target() {
+        for (earlier, is_met) in [(920.0, true), (1000.0, false)] {
+            let mut table = example();
+            table.rows.push(Row {
+                name: "esubd before".into(),
+                kind: Kind::Esubd,
+                twin_of: Some("esubd".into()),
+                outcome: Ok(Sample::default().with(Metric::Rate, earlier)),
+            });
+            assert_eq!(table.no_worse_than_before().targets[0].is_met(), is_met);
+        }
     }
 }

@@ -14,6 +14,7 @@ pub enum Metric {
     ClientCpu,
     P50,
     P99,
+    SlowShare,
     Rss,
     RssEach,
     PeakRss,
@@ -39,6 +40,7 @@ impl Metric {
             Self::ClientCpu => "Clients' CPU",
             Self::P50 => "p50",
             Self::P99 => "p99",
+            Self::SlowShare => "Slow worker's share",
             Self::Rss => "RSS",
             Self::RssEach => "RSS each",
             Self::PeakRss => "Peak RSS",
@@ -69,6 +71,7 @@ impl Metric {
             }
             Self::Rss | Self::RssEach | Self::PeakRss => scaled(value, &bytes),
             Self::Copies | Self::RedisCommands => format!("{value:.2}"),
+            Self::SlowShare => format!("{:.1}%", value * 100.0),
             Self::IdleCpu | Self::Retries => format!("{:.3}%", value * 100.0),
             Self::ServerBusy | Self::GeneratorBusy | Self::OthersBusy => {
                 format!("{:.0}%", value * 100.0)

@@ -7,6 +7,8 @@ use crate::kind::Kind;
 pub struct Row {
     pub name: String,
     pub kind: Kind,
+    /// If this is the earlier binary's row, the name of the later one's.
+    pub twin_of: Option<String>,
     pub outcome: anyhow::Result<Sample>,
 }
 
@@ -53,7 +55,7 @@ pub struct Table {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Ratios {
     None,
-    /// esubd's figure over each peer's. These tables make up the chart.
+    /// The first row's figure, which is esubd's, over each peer's. These tables make up the chart.
     ToPeers,
     /// Each row's figure over that of the first.
     ToFirstRow,
@@ -84,6 +86,15 @@ impl Table {
             self.targets.push(Target { what, unit: None, measured, bound });
         }
         self
+    }
+
+    /// Sets the target that no row is worse than the earlier binary's, by more than runs differ.
+    pub fn no_worse_than_before(self) -> Self {
+        let more = self.headline.more_is_better();
+        let bound = if more { Bound::AtLeast(0.95) } else { Bound::AtMost(1.05) };
+        let pair = |row: &Row| Some((row.twin_of.clone()?, row.name.clone()));
+        let pairs: Vec<_> = self.rows.iter().filter_map(pair).collect();
+        pairs.iter().fold(self, |table, (later, earlier)| table.ratio_target(later, earlier, bound))
     }
 
     pub(super) fn ratio(&self, row: &str, other: &str) -> Option<f64> {

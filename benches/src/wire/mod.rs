@@ -4,10 +4,11 @@
 pub mod beanstalk;
 pub mod http1;
 pub mod http2;
+pub mod json;
 pub mod nats;
 pub mod resp;
 pub mod socket;
 mod text;
 pub mod websocket;
 
-pub use text::{excerpt, put};
+pub use text::{excerpt, number, put};

@@ -24,6 +24,54 @@ pub enum Event {
     Pong,
 }
 
+pub struct Message<'a> {
+    pub subject: &'a [u8],
+    /// Empty if it wants no reply.
+    pub reply_to: &'a [u8],
+    pub payload: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    fn new(bytes: &'a [u8], payload: Range<usize>) -> Self {
+        // MSG SUBJECT SUBSCRIPTION [REPLY_TO] SIZE
+        let mut words = bytes[..payload.start].split(|&byte| byte == b' ');
+        let (subject, reply_to, size) = (words.nth(1), words.nth(1), words.next());
+        Self {
+            subject: subject.unwrap_or_default(),
+            reply_to: size.and(reply_to).unwrap_or_default(),
+            payload: &bytes[payload],
+        }
+    }
+}
+
+/// A connection with one subscription: to a subject, and optionally in a queue group.
+pub async fn subscribe(port: u16, subject: &str) -> Result<Socket> {
+    let mut socket = Socket::connect(port).await?;
+    socket.reserve(64 << 10);
+    socket.outbox.extend_from_slice(CONNECT);
+    put(&mut socket.outbox, format_args!("SUB {subject} 1\r\n"));
+    confirm(&mut socket).await?;
+    Ok(socket)
+}
+
+/// Sends what has been written, waits for an event, and hands over the messages that are here.
+pub async fn receive(
+    socket: &mut Socket,
+    mut on_message: impl FnMut(Message) -> Result<()>,
+) -> Result<()> {
+    socket.flush().await?;
+    socket.await_item(parse).await?;
+    while let Some((event, bytes)) = socket.inbox.take(parse)? {
+        match event {
+            Event::Message(payload) => on_message(Message::new(bytes, payload))?,
+            Event::NoResponders => bail!("a request found no responder"),
+            Event::Ping => socket.outbox.extend_from_slice(PONG),
+            Event::Info | Event::Pong => {}
+        }
+    }
+    Ok(())
+}
+
 /// `subjects` is the subject, and optionally the one to reply to.
 pub fn write_publish(out: &mut Vec<u8>, subjects: Arguments, payload: &[u8]) {
     put(out, format_args!("PUB {subjects} {}\r\n", payload.len()));
@@ -76,5 +124,12 @@ mod tests {
         assert_eq!(parse_whole(parse, missed), Event::NoResponders);
         assert_eq!(parse_whole(parse, PING), Event::Ping);
         assert!(parse(b"-ERR 'Slow Consumer'\r\n").is_err());
+    }
+
+    #[test]
+    fn only_a_request_has_a_subject_to_reply_to() {
+        let request = Message::new(b"MSG k 1 r 2\r\nab\r\n", 13..15);
+        assert_eq!([request.subject, request.reply_to, request.payload], [&b"k"[..], b"r", b"ab"]);
+        assert_eq!(Message::new(b"MSG k 1 2\r\nab\r\n", 11..13).reply_to, b"");
     }
 }

@@ -80,6 +80,14 @@ impl Socket {
         Ok(())
     }
 
+    /// Waits until an item is here, and leaves it unread.
+    pub async fn await_item<T>(&mut self, parse: impl Fn(&[u8]) -> Parsed<T>) -> Result<()> {
+        while parse(self.inbox.unread())?.is_none() {
+            self.fill().await?;
+        }
+        Ok(())
+    }
+
     /// Waits for the next item and returns it with its bytes.
     pub async fn next<T>(&mut self, parse: impl Fn(&[u8]) -> Parsed<T>) -> Result<(T, &[u8])> {
         loop {

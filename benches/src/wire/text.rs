@@ -24,7 +24,7 @@ pub(super) fn line(input: &[u8]) -> Option<(&[u8], usize)> {
     Some((&input[..end.saturating_sub(1)], end + 1))
 }
 
-pub(super) fn number(digits: &[u8]) -> Result<usize> {
+pub fn number(digits: &[u8]) -> Result<usize> {
     let parsed = str::from_utf8(digits).ok().and_then(|text| text.parse().ok());
     parsed.with_context(|| format!("expected a number, got {}", excerpt(digits)))
 }

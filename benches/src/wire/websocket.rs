@@ -48,6 +48,13 @@ impl WebSocket {
         write_frame(&mut self.socket.outbox, opcode, payload);
     }
 
+    /// Sends what is queued, waits for a frame, and then drains.
+    pub async fn receive(&mut self, on_message: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.socket.flush().await?;
+        self.socket.await_item(parse).await?;
+        self.drain(on_message)
+    }
+
     /// Hands over each message that has been read, and queues a pong for each ping.
     pub fn drain(&mut self, mut on_message: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         while let Some((frame, bytes)) = self.socket.inbox.take(parse)? {

@@ -1,13 +1,13 @@
 //! A very long queue: its memory, the restart, and whether takers slow down.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::Result;
 use tempfile::TempDir;
 
-use crate::bench::{Bench, Case};
+use crate::bench::{Bench, Case, Prepared};
 use crate::clients::jobs::JobClient;
 use crate::kind::Kind;
 use crate::load::{Load, Tally, Usage};
@@ -51,7 +51,7 @@ pub async fn run(bench: &Bench) -> Table {
     };
     let case = |detail: &str, contents: Contents| {
         let detail = format!("{} jobs{detail}", grouped(contents.wanted + contents.unwanted));
-        Case::new(Kind::Esubd, &detail, (contents, OnceCell::new()))
+        Case::new(Kind::Esubd, &detail, contents)
     };
     let cases = [
         case("", short),
@@ -60,13 +60,9 @@ pub async fn run(bench: &Bench) -> Table {
         case(", most with another label", labelled),
     ];
     let [baseline, long @ ..] = cases.each_ref().map(|case| case.name.clone());
-    let run = async |case: &Case<(Contents, OnceCell<Backlog>)>| {
-        let (contents, filled) = &case.variant;
-        let backlog = match filled.get() {
-            Some(backlog) => backlog,
-            None => fill(bench, *contents).await.map(|backlog| filled.get_or_init(|| backlog))?,
-        };
-        measure(bench, *contents, backlog).await
+    let backlogs = Prepared::default();
+    let run = async |case: &Case<Contents>| {
+        measure(bench, case.variant, &*backlogs.get(case, fill(bench, case.variant)).await?).await
     };
     let method = format!(
         "The queue is filled through `batch/push`. Each run starts esubd on it after a `kill -9`, \

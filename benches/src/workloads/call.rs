@@ -1,4 +1,4 @@
-//! `POST /call`: a job goes to a worker, whose ack carries the answer back.
+//! A durable call whose worker takes and acks over HTTP.
 
 use std::rc::Rc;
 use std::time::Instant;
@@ -6,6 +6,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::bench::{Bench, Case};
+use crate::clients::callers::Caller;
 use crate::clients::jobs::JobClient;
 use crate::kind::Kind;
 use crate::load::{Load, Tally};
@@ -19,7 +20,7 @@ pub async fn run(bench: &Bench) -> Table {
     let rows = bench.compare(cases, async |case| measure(bench, case.variant).await).await;
     let method = "Each caller sends one `POST /call` after another. As many workers wait in \
         `take` and answer by ack. Latency is the caller's.";
-    Table::new("Call", method.into(), rows, Metric::P50)
+    Table::new("Call with HTTP workers", method.into(), rows, Metric::P50)
 }
 
 async fn measure(bench: &Bench, callers: u64) -> Result<Sample> {
@@ -29,28 +30,29 @@ async fn measure(bench: &Bench, callers: u64) -> Result<Sample> {
     for caller in 0..callers {
         load.respond(serve(JobClient::connect(server.endpoint).await?));
         let numbers = (caller..).step_by(callers as usize);
-        load.drive(call(JobClient::connect(server.endpoint).await?, numbers, load.tally.clone()));
+        let client = Caller::single(server.endpoint, caller as usize, false).await?;
+        load.drive(call(client, numbers, load.tally.clone()));
     }
     load.measure(bench, &server).await
 }
 
 async fn call(
-    mut client: JobClient,
+    mut caller: Caller,
     numbers: impl Iterator<Item = u64>,
     tally: Rc<Tally>,
 ) -> Result<()> {
     for number in numbers.take_while(|_| tally.is_running()) {
         let began = Instant::now();
-        payload::check(client.call(&payload::numbered(number)).await?, !number)?;
+        caller.send(number);
+        caller.receive(|_, reply| payload::check_reply(reply, number)).await?;
         tally.count_since(began);
     }
     Ok(())
 }
 
-/// Answers with the number inverted, so that an echo of the job would not pass.
 async fn serve(mut client: JobClient) -> Result<()> {
     loop {
         let job = client.take().await?;
-        client.answer(&job, &payload::numbered(!payload::number_of(&job.body)?)).await?;
+        client.answer(&job, &payload::reply_to(payload::number_of(&job.body)?)).await?;
     }
 }

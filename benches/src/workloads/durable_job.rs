@@ -16,22 +16,33 @@ use crate::servers::{Server, Setup};
 
 pub const CONNECTIONS: usize = 32;
 
-pub async fn run(bench: &Bench) -> Table {
-    let cases = [Kind::Esubd, Kind::Redis, Kind::Beanstalkd].map(Case::from);
-    let run = async |case: &Case<()>| {
-        let setup = Setup { durable: true, ..Setup::default() };
-        measure(bench, &Server::start(bench, case.kind, setup).await?).await
-    };
-    let rows = bench.compare(cases, run).await;
+pub async fn on_disk(bench: &Bench) -> Table {
     let method = format!(
         "{CONNECTIONS} connections each push, take and ack in turn; the three make one operation. \
          Redis: RPUSH, BLMOVE and LREM with `appendfsync always`. beanstalkd: `-f0`."
     );
-    Table::new("Durable job", method, rows, Metric::Rate).with_ratios(Ratios::ToPeers).ratio_target(
-        "esubd",
-        "Redis",
-        Bound::AtLeast(1.0),
-    )
+    beside_peers(bench, "Durable job", method, false).await
+}
+
+pub async fn on_tmpfs(bench: &Bench) -> Table {
+    let method = "The durable job with the data in memory, where a sync costs nothing.";
+    beside_peers(bench, "Durable job on tmpfs", method.into(), true).await
+}
+
+async fn beside_peers(
+    bench: &Bench,
+    title: &'static str,
+    method: String,
+    in_memory: bool,
+) -> Table {
+    let cases = [Kind::Esubd, Kind::Redis, Kind::Beanstalkd].map(Case::from);
+    let run = async |case: &Case<()>| {
+        let setup = Setup { durable: true, in_memory, ..Setup::default() };
+        measure(bench, &Server::start(bench, case.kind, setup).await?).await
+    };
+    Table::new(title, method, bench.compare(cases, run).await, Metric::Rate)
+        .with_ratios(Ratios::ToPeers)
+        .ratio_target("esubd", "Redis", Bound::AtLeast(1.0))
 }
 
 pub async fn measure(bench: &Bench, server: &Server) -> Result<Sample> {

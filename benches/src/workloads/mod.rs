@@ -3,13 +3,17 @@
 mod backlog;
 mod bounds;
 mod call;
+mod calling;
 mod cluster;
+mod durable_call;
 mod durable_job;
 mod idle_connections;
 mod idle_server;
 mod large_reply;
+mod live_call;
 mod many_subs;
 mod miniqueue;
+mod python;
 mod round_trip;
 mod stream;
 
@@ -22,6 +26,18 @@ use crate::report::Table;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Workload {
+    /// 200 callers in Python, beside nats-py and Celery
+    Python,
+    /// A live call over HTTP, beside NATS
+    LiveCall,
+    /// 256 live calls in flight on websockets, beside NATS
+    LiveSockets,
+    /// The p99 of live calls with one slow worker among four, beside NATS
+    SlowWorker,
+    /// A durable call, beside the same steps on Redis
+    DurableCall,
+    /// The same after a million calls
+    ManyCalls,
     /// A reply to a waiting sub, beside nchan, NATS and Redis
     RoundTrip,
     /// The same with esubd on two cores, to profile its locks
@@ -44,9 +60,11 @@ pub enum Workload {
     LargeReply,
     /// Push, take and ack, beside Redis and beanstalkd
     DurableJob,
+    /// The same where a sync costs nothing
+    DurableJobTmpfs,
     /// Publishing over TLS in MiniQueue's dialect
     Miniqueue,
-    /// The latency of POST /call
+    /// The latency of a durable call with HTTP workers
     Call,
     /// Ten million jobs queued
     Backlog,
@@ -59,6 +77,12 @@ pub enum Workload {
 impl Workload {
     pub async fn run(self, bench: &Bench) -> Table {
         match self {
+            Self::Python => python::run(bench).await,
+            Self::LiveCall => live_call::over_http(bench).await,
+            Self::LiveSockets => live_call::on_sockets(bench).await,
+            Self::SlowWorker => live_call::with_slow_worker(bench).await,
+            Self::DurableCall => durable_call::beside_redis(bench).await,
+            Self::ManyCalls => durable_call::after_many(bench).await,
             Self::RoundTrip => round_trip::beside_peers(bench).await,
             Self::TwoCores => round_trip::on_two_cores(bench).await,
             Self::Stream => stream::beside_nats(bench).await,
@@ -69,7 +93,8 @@ impl Workload {
             Self::IdleServer => idle_server::run(bench).await,
             Self::ManySubs => many_subs::run(bench).await,
             Self::LargeReply => large_reply::run(bench).await,
-            Self::DurableJob => durable_job::run(bench).await,
+            Self::DurableJob => durable_job::on_disk(bench).await,
+            Self::DurableJobTmpfs => durable_job::on_tmpfs(bench).await,
             Self::Miniqueue => miniqueue::run(bench).await,
             Self::Call => call::run(bench).await,
             Self::Cluster => cluster::round_trips(bench).await,
