@@ -35,7 +35,6 @@ pub struct App {
     pub replay: Arc<Replay>,
     pub dispatcher: Arc<Dispatcher>,
     /// Set in a cluster.
-    pub redis: Option<Link>,
     pub cluster: Option<Arc<Cluster>>,
     pub topics: Topics,
     pub webhooks: Webhooks,
@@ -79,7 +78,6 @@ impl App {
             finished,
             chores,
             queues,
-            redis,
             budget,
             config,
         });
@@ -94,12 +92,10 @@ impl App {
         if self.stop.is_cancelled() {
             return Some("Shutting down".to_owned());
         }
-        if let Some(trouble) =
-            self.redis.as_ref().and_then(Link::trouble).or_else(|| self.cluster.as_ref()?.trouble())
-        {
-            return Some(trouble);
+        match &self.cluster {
+            Some(cluster) => cluster.trouble(self.queues.trouble()).await,
+            None => self.queues.trouble().await,
         }
-        self.queues.trouble().await
     }
 
     pub async fn samples(&self) -> Vec<Sample> {

@@ -25,13 +25,15 @@ pub async fn ping(_: &App, _: Input) -> Result<&'static str, Problem> {
 
 /// Whether this node can serve everything it is set up for
 #[utoipa::path(get, path = "/ready", tag = "server", responses(
-    (status = 200, description = "`OK`", body = String),
+    (status = 200, description = "`OK`, or in a cluster `Degraded: ` and what fails", body = String),
     (status = 503, description = "What is down", body = String),
 ))]
-pub async fn ready(app: &App, _: Input) -> Result<&'static str, Problem> {
-    let unready =
-        |trouble| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", trouble));
-    app.trouble().await.map_or(Ok("OK"), unready)
+pub async fn ready(app: &App, _: Input) -> Result<String, Problem> {
+    if let Some(trouble) = app.trouble().await {
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", trouble));
+    }
+    let degradation = app.cluster.as_ref().and_then(|cluster| cluster.degradation());
+    Ok(degradation.map_or_else(|| "OK".to_owned(), |cause| format!("Degraded: {cause}")))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::directory::{Claim, holder};
+use super::directory::{Claim, Patience, holder};
 use super::{Answer, Ask, Cluster, HEARTBEAT};
 use crate::replies::{Dismissal, Holder, Outcome, Refusal, Terms};
 
@@ -53,7 +53,8 @@ impl Cluster {
 
     /// The URL of a node that holds the key. Once this has named a node, any other node finds it.
     pub async fn locate(&self, holder: Holder, key: &str, token: &[u8]) -> Result<String, Outcome> {
-        let Some(found) = self.directory.find(key).await else {
+        let patience = if holder == Holder::Psub { Patience::NONE } else { Patience::FULL };
+        let Some(found) = self.directory.find(key, patience).await else {
             return match self.replies.probe(holder, key, token) {
                 Some(true) => Ok(self.me().url()),
                 Some(false) => Err(Outcome::InvalidToken),

@@ -59,7 +59,29 @@ struct Contact {
     /// Until then a member that Redis does not list may only have yet to notice that it must say so.
     forgiving_until: Option<Instant>,
     trouble: Option<String>,
-    shut_out: bool,
+    standing: Standing,
+}
+
+/// As of Redis's last answer.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Standing {
+    #[default]
+    Newcomer,
+    Member,
+    /// The members had another token. With it, since when Redis has been seen to have none.
+    Refused(Option<Instant>),
+}
+
+impl Standing {
+    fn word(self) -> &'static str {
+        match self {
+            Self::Member => "member",
+            Self::Newcomer => "newcomer",
+            // Live members would have been back by now.
+            Self::Refused(Some(vacant)) if vacant.elapsed() > LIFETIME => "newcomer",
+            Self::Refused(_) => "refused",
+        }
+    }
 }
 
 impl Members {
@@ -77,35 +99,42 @@ impl Members {
         self.contact.lock().trouble.clone()
     }
 
-    /// The live members have another token than ours.
-    pub fn is_shut_out(&self) -> bool {
-        self.contact.lock().shut_out
+    /// Our token was the members' when Redis last answered.
+    pub fn is_admitted(&self) -> bool {
+        self.contact.lock().standing == Standing::Member
     }
 
     /// Lists `member` for `lifetime`, and updates the roll. Returns the members that this call
     /// found dead; no other node is told of them.
     pub async fn renew(&self, member: &Member, lifetime: Duration) -> Result<Vec<NodeId>, String> {
-        let out_of_touch =
-            self.contact.lock().last.is_some_and(|last| last.elapsed() > 2 * HEARTBEAT);
-        let keys =
-            ["records", "deadlines", "token"].map(|name| self.link.keys().key("members", name));
+        let Contact { last, standing, .. } = *self.contact.lock();
+        let out_of_touch = last.is_some_and(|last| last.elapsed() > 2 * HEARTBEAT);
+        let keys = ["records", "deadlines", "token", "contestable"]
+            .map(|name| self.link.keys().key("members", name));
         let request = Request::script(&SCRIPT, &keys)
             .arg(member.id.to_string())
             .arg(serde_json::to_string(member).unwrap_or_default())
             .arg(lifetime.as_millis() as u64)
             .arg(&self.token_digest)
-            .arg(u8::from(out_of_touch));
-        let answer = self.link.run::<(bool, bool, Vec<String>, Vec<String>)>(request).await;
+            .arg(u8::from(out_of_touch))
+            .arg(standing.word());
+        let answer = self.link.run::<(String, bool, Vec<String>, Vec<String>)>(request).await;
 
         let mut contact = self.contact.lock();
-        let (admitted, was_listed, reaped, records) =
+        let now = Instant::now();
+        contact.standing = match (answer.as_ref().map(|(verdict, ..)| &**verdict), contact.standing)
+        {
+            (Ok("admitted"), _) => Standing::Member,
+            (Ok("vacant"), Standing::Refused(since)) => Standing::Refused(since.or(Some(now))),
+            (Ok(_), _) | (Err(_), Standing::Refused(_)) => Standing::Refused(None),
+            (Err(_), standing) => standing,
+        };
+        let (_, was_listed, reaped, records) =
             answer.map_err(|error| contact.trouble.insert(error.to_string()).clone())?;
-        contact.shut_out = !admitted;
-        if !admitted {
+        if contact.standing != Standing::Member {
             const FOREIGN: &str = "ESUB_CLUSTER_TOKEN is not the one that the other members have";
             return Err(contact.trouble.insert(FOREIGN.to_owned()).clone());
         }
-        let now = Instant::now();
         if contact.last.replace(now).is_some() && !was_listed {
             contact.forgiving_until = Some(now + LIFETIME);
         }

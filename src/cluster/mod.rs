@@ -3,6 +3,7 @@
 mod answers;
 mod claims;
 mod directory;
+mod health;
 mod members;
 mod peers;
 
@@ -23,7 +24,7 @@ use crate::replies::{Holder, Replies};
 use answers::probed;
 pub use answers::{Answering, answer};
 use directory::{Claim, Directory};
-pub use directory::{Found, Purpose};
+pub use directory::{Found, Patience, Purpose, Search};
 pub use members::Member;
 use members::{HEARTBEAT, LIFETIME, Members};
 pub use peers::dial::{DialError, NODE_HEADER, VERSION_HEADER};
@@ -33,6 +34,7 @@ pub use peers::{Peers, Question};
 pub struct Cluster {
     pub id: NodeId,
     record: Member,
+    link: Link,
     replies: Arc<Replies>,
     members: Members,
     pub directory: Directory,
@@ -58,28 +60,29 @@ impl Cluster {
             },
             replies: Arc::clone(replies),
             members: Members::new(link.clone(), &token),
+            link,
             directory,
             peers: Peers::new(token),
             forwarded: AtomicU64::new(0),
             resigned: AtomicBool::new(false),
         });
-        workers.start(&cluster);
+        directory::start(workers, &cluster);
         let observer = Arc::clone(&cluster);
         replies.on_change(move |key, holder| match holder {
             Holder::Sub => observer.directory.sub_changed(key, Claim::New),
             _ => observer.directory.pool_changed(key),
         });
         cluster.beat().await;
-        tokio::spawn(Arc::clone(&cluster).keep_beating(link));
+        tokio::spawn(Arc::clone(&cluster).keep_beating());
         cluster
     }
 
-    async fn keep_beating(self: Arc<Self>, link: Link) {
-        let mut reconnections = link.reconnections();
+    async fn keep_beating(self: Arc<Self>) {
+        let mut reconnections = self.link.reconnections();
         let mut reported = None;
         loop {
             self.directory.check();
-            let trouble = self.trouble();
+            let trouble = self.members.trouble();
             match &trouble {
                 _ if trouble == reported => {}
                 Some(cause) => warn!(cause, "not a member of the cluster"),
@@ -141,11 +144,7 @@ impl Cluster {
     /// The roll as it is now.
     pub async fn current_members(self: &Arc<Self>) -> Result<Vec<Member>, String> {
         self.beat().await;
-        self.trouble().map_or_else(|| Ok(self.members()), Err)
-    }
-
-    pub fn trouble(&self) -> Option<String> {
-        self.members.trouble()
+        self.members.trouble().map_or_else(|| Ok(self.members()), Err)
     }
 
     /// Each live node's keys, under its address.
@@ -176,7 +175,7 @@ impl Cluster {
         let (id, version, name) = (greeting.id, greeting.version, address.ip().to_string());
         let guest = Arc::new(Member { id, address, name, version, certificate, subs: 0, psubs: 0 });
         if !self.renew(&guest, LIFETIME).await {
-            return Err(SponsorError::Down(self.trouble().unwrap_or_default()));
+            return Err(SponsorError::Down(self.members.trouble().unwrap_or_default()));
         }
         tokio::spawn(Arc::clone(self).vouch_for(Arc::clone(&guest)));
         Ok(Member::clone(&guest))
@@ -195,10 +194,16 @@ impl Cluster {
         }
     }
 
-    pub fn samples(&self) -> [Sample; 2] {
+    pub fn samples(&self) -> [Sample; 3] {
+        let is_degraded = self.degradation().is_some();
         let forwarded = self.forwarded.load(Relaxed);
         [
             Sample::gauge("cluster.members", "Live members", self.members.roll().len() as f64),
+            Sample::gauge(
+                "cluster.degraded",
+                "1 while Redis fails some or all requests",
+                is_degraded.into(),
+            ),
             Sample::counter("cluster.forwarded", "Replies sent on to another node", forwarded),
         ]
     }

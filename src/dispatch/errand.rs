@@ -13,7 +13,9 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use super::Dispatcher;
 use crate::base::budget::{Charge, Exhausted, SMALL};
 use crate::base::token::Token;
-use crate::cluster::{self, Answer, Answering, Ask, Cluster, Found, Purpose, Question};
+use crate::cluster::{
+    self, Answer, Answering, Ask, Cluster, Found, Patience, Purpose, Question, Search,
+};
 use crate::config::node::NodeId;
 use crate::dispatch::stored::{Fate, Stored};
 use crate::replies::{Address, Outcome, Parcel};
@@ -34,6 +36,8 @@ pub struct Errand {
     route: Vec<(NodeId, bool)>,
     /// The outcome if none of them takes it.
     miss: Outcome,
+    /// The sub that the first look-up named. If that has gone, the next may be about to be listed.
+    listed_sub: Option<(NodeId, u64)>,
     _charge: Charge,
     _tracked: TaskTrackerToken,
 }
@@ -68,6 +72,7 @@ impl Errand {
             origin,
             route: Vec::new(),
             miss: Outcome::UnknownKey,
+            listed_sub: None,
             _charge: charge,
             _tracked: dispatcher.errands.token(),
         });
@@ -78,7 +83,33 @@ impl Errand {
     fn look_up(self: Box<Self>) {
         let (cluster, key) = (Arc::clone(&self.cluster), Arc::clone(&self.key));
         let purpose = if self.psub_only { Purpose::ReplyToPsub } else { Purpose::Reply };
-        cluster.directory.look_up(&key, purpose, |found| self.plan(found));
+        let search = Search { purpose, patience: self.patience(), gone: None };
+        cluster.directory.look_up(&key, search, |found| {
+            let mut errand = self;
+            let listed = found.as_ref().and_then(|found| found.holders.sub_claim());
+            // Later replies could be stored ahead of one that went round again.
+            errand.listed_sub = listed.filter(|_| !errand.psub_only && !errand.parcel.reply.kept);
+            errand.plan(found);
+        });
+    }
+
+    /// Passes over pools, which later replies may have reached meanwhile.
+    fn look_for_next_sub(mut self: Box<Self>, gone: (NodeId, u64)) {
+        let (cluster, key) = (Arc::clone(&self.cluster), Arc::clone(&self.key));
+        let search = Search { purpose: Purpose::Look, patience: self.patience(), gone: Some(gone) };
+        cluster.directory.look_up(&key, search, |found| {
+            self.route.extend(found.and_then(|found| found.holders.sub).map(|node| (node, true)));
+            self.try_next();
+        });
+    }
+
+    /// A reply that is kept is often sent to nobody, and a waiting reader gets it from the store.
+    fn patience(&self) -> Patience {
+        match (self.psub_only, self.parcel.reply.kept) {
+            (true, _) => Patience::NONE,
+            (false, true) => Patience::BRIEF,
+            (false, false) => Patience::FULL,
+        }
     }
 
     fn plan(mut self: Box<Self>, found: Option<Found>) {
@@ -97,8 +128,10 @@ impl Errand {
 
     fn try_next(mut self: Box<Self>) {
         let Some((node, for_sub)) = self.route.pop() else {
-            let miss = self.miss;
-            return self.finish(miss);
+            return match (self.miss, self.listed_sub.take()) {
+                (Outcome::UnknownKey, Some(gone)) => self.look_for_next_sub(gone),
+                (miss, _) => self.finish(miss),
+            };
         };
         let reply = self.parcel.reply.clone();
         let has_sharer_left = self.route.iter().any(|(_, for_sub)| !for_sub);

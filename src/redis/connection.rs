@@ -21,8 +21,12 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const OLDEST_VERSION: u32 = 7;
 pub const DEMOTED: &str = "it is a replica, not a primary";
 
+static OPENED: AtomicU64 = AtomicU64::new(0);
+
 pub struct Connection {
     pub address: Address,
+    /// No other connection of this process has it.
+    pub number: u64,
     inner: MultiplexedConnection,
     end: Arc<End>,
     timeout: Duration,
@@ -73,7 +77,8 @@ impl Connection {
         });
         let (scripts, written) = Default::default();
         let replicated = tokio::sync::Mutex::new((0, Ok(())));
-        Ok(Self { address, inner, end, timeout, scripts, written, replicated })
+        let number = OPENED.fetch_add(1, Ordering::Relaxed);
+        Ok(Self { address, number, inner, end, timeout, scripts, written, replicated })
     }
 
     /// Makes sure that the server is the kind that the URL names, and is ready for work.

@@ -1,20 +1,17 @@
 //! Opening a connection: TCP, TLS and logging in.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ::redis::{AsyncConnectionConfig, ProtocolVersion, PushInfo, RedisConnectionInfo};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::connection::{Connection, Metered};
+use super::tls::connector;
 use super::url::{Address, Topology, Url};
-use crate::base::tls::provider;
 use crate::config::redis::RedisSettings;
 
 pub type OnPush = Arc<dyn Fn(PushInfo) + Send + Sync>;
@@ -33,6 +30,7 @@ pub enum Purpose {
 pub struct Dialer {
     pub url: Url,
     pub timeout: Duration,
+    pub replicas: u16,
     tls: Option<TlsConnector>,
     has_failed: AtomicBool,
 }
@@ -43,8 +41,9 @@ impl Dialer {
         if !url.tls && files.iter().any(|file| file.is_some()) {
             return Err("ESUB_REDIS_CA, _CERT and _KEY need a rediss URL in ESUB_CLUSTER".into());
         }
-        let tls = url.tls.then(|| connector(settings)).transpose()?;
-        Ok(Self { url, timeout: settings.timeout, tls, has_failed: AtomicBool::new(false) })
+        let tls = url.tls.then(|| connector(&url, settings)).transpose()?;
+        let RedisSettings { timeout, replicas, .. } = *settings;
+        Ok(Self { url, timeout, replicas, tls, has_failed: AtomicBool::new(false) })
     }
 
     pub fn has_failed(&self) -> bool {
@@ -100,40 +99,5 @@ impl Dialer {
             Connection::open(address.clone(), stream, &info, config, self.timeout, primary).await?;
         connection.check(mode, primary).await?;
         Ok(connection)
-    }
-}
-
-fn connector(settings: &RedisSettings) -> Result<TlsConnector, String> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match &settings.redis_ca {
-        Some(file) => certificates(file, "ESUB_REDIS_CA")?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    if roots.is_empty() {
-        return Err("found no certificate to check Redis's against: set ESUB_REDIS_CA".into());
-    }
-    let builder = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())?
-        .with_root_certificates(roots);
-    let config = match (&settings.redis_cert, &settings.redis_key) {
-        (None, None) => builder.with_no_client_auth(),
-        (Some(cert), Some(key)) => {
-            let key = PrivateKeyDer::from_pem_file(key)
-                .map_err(|error| format!("ESUB_REDIS_KEY: no PEM key in {key:?}: {error}"))?;
-            builder
-                .with_client_auth_cert(certificates(cert, "ESUB_REDIS_CERT")?, key)
-                .map_err(|error| format!("ESUB_REDIS_CERT and ESUB_REDIS_KEY: {error}"))?
-        }
-        _ => return Err("ESUB_REDIS_CERT and ESUB_REDIS_KEY go together".into()),
-    };
-    Ok(TlsConnector::from(Arc::new(config)))
-}
-
-fn certificates(file: &Path, setting: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(format!("{setting}: no PEM certificate in {file:?}")),
-        Ok(found) => Ok(found),
-        Err(error) => Err(format!("{setting}: cannot read {file:?}: {error}")),
     }
 }

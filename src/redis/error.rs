@@ -16,3 +16,13 @@ pub enum Error {
     #[error("Redis answered: {0}")]
     Failed(String),
 }
+
+impl Error {
+    /// Without the words that say which kind it is.
+    pub(super) fn reason(&self) -> String {
+        match self {
+            Self::Down(reason) | Self::Unconfirmed(reason) | Self::Failed(reason) => reason.clone(),
+            Self::OutOfMemory => self.to_string(),
+        }
+    }
+}

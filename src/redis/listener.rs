@@ -1,6 +1,7 @@
 //! Subscriptions that outlive connections, and say when they may have missed something.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ use uuid::Uuid;
 use super::connection::Connection;
 use super::dial::Purpose;
 use super::routes::{Lane, Primary};
-use super::{Keys, Shared, Value};
+use super::url::Address;
+use super::{Error, Keys, Shared, Value};
 
 /// How many messages a subscriber may fall behind before it misses some.
 const BACKLOG: usize = 4096;
@@ -116,9 +118,10 @@ impl Listener {
         // A primary that is down is reported as that, and publishes nothing that could be lost.
         let Ok(connection) = through.peer(Lane::Quick).connection() else { return Ok(()) };
         let echoed = self.echoed.notified();
-        let published =
-            connection.query::<()>(cmd("PUBLISH").arg(&self.echo_channel).arg("")).await;
-        published.map_err(|error| error.to_string())?;
+        match connection.query::<()>(cmd("PUBLISH").arg(&self.echo_channel).arg("")).await {
+            Err(Error::Unconfirmed(_)) => return Ok(()),
+            published => published.map_err(|error| error.to_string())?,
+        }
         let lost = |_| format!("a message published on {} was lost", through.address);
         tokio::time::timeout(timeout, echoed).await.map_err(lost)
     }
@@ -133,50 +136,71 @@ pub async fn run(shared: Arc<Shared>) {
     loop {
         reconnected.mark_unchanged();
         let Err(reason) = listen(&shared).await;
-        if shared.listener.trouble.lock().replace(reason.clone()).is_none() {
+        let was_listening = shared.listener.trouble.lock().replace(reason.clone()).is_none();
+        if was_listening {
             tracing::warn!(%reason, "lost the subscription to Redis");
+        } else {
+            let _ = tokio::time::timeout(PAUSE, reconnected.changed()).await;
         }
-        let _ = tokio::time::timeout(PAUSE, reconnected.changed()).await;
     }
 }
 
 /// Listens on any one primary, since a Cluster passes each message to all its nodes.
-async fn listen(shared: &Shared) -> Result<std::convert::Infallible, String> {
-    let (listener, timeout) = (&shared.listener, shared.dialer.timeout);
+async fn listen(shared: &Shared) -> Result<Infallible, String> {
     let mut reconnected = shared.events.reconnected.subscribe();
-    let routes = shared.routes();
-    let up = routes.primaries.iter().filter(|it| it.peer(Lane::Quick).connection().is_ok());
-    let address =
-        fastrand::choice(up.collect::<Vec<_>>()).ok_or("no primary is up")?.address.clone();
-    let receiver = listener.clone();
+    let address = {
+        let routes = shared.routes();
+        let up = routes.primaries.iter().filter(|it| it.peer(Lane::Quick).connection().is_ok());
+        fastrand::choice(up.collect::<Vec<_>>()).ok_or("no primary is up")?.address.clone()
+    };
+    tokio::select! {
+        _ = reconnected.wait_for(|_| shared.routes().at(&address).is_none()) => {
+            Err("its server is no longer a primary".into())
+        }
+        ended = listen_at(shared, &address) => ended,
+    }
+}
+
+/// The three run side by side, so that the wait for a lost echo hides neither of the others.
+async fn listen_at(shared: &Shared, address: &Address) -> Result<Infallible, String> {
+    let (listener, receiver) = (&shared.listener, shared.listener.clone());
+    let mut reconnected = shared.events.reconnected.subscribe();
     let purpose = Purpose::Subscriber(Arc::new(move |push| receiver.deliver(push)));
-    let connection = shared.dialer.dial(&address, &purpose).await?;
+    let connection = shared.dialer.dial(address, &purpose).await?;
     subscribe(&connection, &listener.echo_channel).await?;
     listener.doubt_all();
     listener.catch_up(&connection).await?;
-    for primary in &routes.primaries {
+    let subscribing = async {
+        loop {
+            tokio::select! {
+                () = listener.added.notified() => {}
+                // Subscribers that failed to look while a primary was away must look again.
+                _ = reconnected.changed() => listener.doubt_all(),
+            }
+            listener.catch_up(&connection).await?;
+        }
+    };
+    tokio::select! {
+        () = connection.closed() => Err(connection.why_closed()),
+        ended = subscribing => ended,
+        ended = keep_echoing(shared) => ended,
+    }
+}
+
+/// Through every primary at first, and then through one at a time.
+async fn keep_echoing(shared: &Shared) -> Result<Infallible, String> {
+    let (listener, timeout) = (&shared.listener, shared.dialer.timeout);
+    for primary in &shared.routes().primaries {
         listener.echo(primary, timeout).await?;
     }
-    drop(routes);
     *listener.trouble.lock() = None;
     let mut turn = 0;
     loop {
-        tokio::select! {
-            () = connection.closed() => return Err(connection.why_closed()),
-            () = listener.added.notified() => {}
-            // Subscribers that failed to look while a primary was away must look again.
-            _ = reconnected.changed() => {
-                shared.routes().at(&address).ok_or("its server is no longer a primary")?;
-                listener.doubt_all();
-            }
-            () = tokio::time::sleep(ECHO_INTERVAL) => {
-                let routes = shared.routes();
-                turn = (turn + 1) % routes.primaries.len().max(1);
-                if let Some(primary) = routes.primaries.get(turn) {
-                    listener.echo(primary, timeout).await?;
-                }
-            }
+        tokio::time::sleep(ECHO_INTERVAL).await;
+        let routes = shared.routes();
+        turn = (turn + 1) % routes.primaries.len().max(1);
+        if let Some(primary) = routes.primaries.get(turn) {
+            listener.echo(primary, timeout).await?;
         }
-        listener.catch_up(&connection).await?;
     }
 }

@@ -8,6 +8,8 @@ mod connection;
 mod dial;
 mod discovery;
 mod error;
+mod events;
+mod health;
 mod keys;
 mod listener;
 mod peer;
@@ -19,6 +21,7 @@ mod send;
 pub mod servers;
 #[cfg(test)]
 pub mod tests;
+mod tls;
 mod url;
 
 use std::sync::Arc;
@@ -26,11 +29,13 @@ use std::time::Duration;
 
 pub use ::redis::Value;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
+use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use self::dial::Dialer;
 pub use self::error::{Error, Result};
+use self::events::Events;
 pub use self::keys::Keys;
 use self::listener::Listener;
 pub use self::listener::{Notice, Notices};
@@ -57,26 +62,13 @@ pub struct Link {
 struct Shared {
     dialer: Arc<Dialer>,
     keys: Keys,
-    replicas: u16,
     routes: RwLock<Arc<Routes>>,
     /// What is wrong with the deployment as a whole.
     outage: Mutex<Option<String>>,
+    /// The last sign that some requests fail, and when it was seen.
+    setback: Mutex<Option<(Instant, String)>>,
     events: Arc<Events>,
     listener: Arc<Listener>,
-}
-
-#[derive(Default)]
-struct Events {
-    /// The routes may be out of date.
-    doubt: Notify,
-    /// Counts connections made to primaries, and changes of the routes.
-    reconnected: watch::Sender<u64>,
-}
-
-impl Events {
-    fn count_reconnection(&self) {
-        self.reconnected.send_modify(|count| *count += 1);
-    }
 }
 
 impl Link {
@@ -90,14 +82,15 @@ impl Link {
             dialer: Arc::new(Dialer::new(url, settings)?),
             listener: Arc::new(Listener::new(&keys)),
             keys,
-            replicas: settings.replicas,
             routes: RwLock::default(),
             outage: Mutex::new(Some("not connected yet".to_owned())),
+            setback: Mutex::default(),
             events: Arc::default(),
         });
         let stop = CancellationToken::new();
         tokio::spawn(stop.clone().run_until_cancelled_owned(discovery::run(shared.clone())));
         tokio::spawn(stop.clone().run_until_cancelled_owned(listener::run(shared.clone())));
+        tokio::spawn(stop.clone().run_until_cancelled_owned(health::run(shared.clone())));
         let link = Self { shared, lane: Lane::Quick, _tasks: Arc::new(stop.drop_guard()) };
         link.first_contact().await;
         Ok(Some(link))
@@ -114,9 +107,9 @@ impl Link {
 
     /// For commands that have nothing to do without Redis. Waits no longer than the timeout.
     pub async fn wait_until_up(&self) -> Result<(), String> {
-        let deadline = tokio::time::Instant::now() + self.timeout();
+        let deadline = Instant::now() + self.timeout();
         while let Some(trouble) = self.trouble() {
-            if tokio::time::Instant::now() > deadline {
+            if Instant::now() > deadline {
                 return Err(trouble);
             }
             tokio::time::sleep(Duration::from_millis(10)).await;
@@ -149,13 +142,9 @@ impl Link {
         self.shared.events.reconnected.subscribe()
     }
 
-    /// What is down, if a primary is or published messages do not arrive. It waits for nothing:
-    /// both are probed all the time.
-    pub fn trouble(&self) -> Option<String> {
-        let outage = self.shared.outage.lock().clone();
-        let reason = outage.or_else(|| self.shared.routes().trouble());
-        let reason = reason.or_else(|| self.shared.listener.trouble())?;
-        Some(Error::Down(reason).to_string())
+    /// Numbers the connection that serves `key`. Under one number, Redis has lost no write to it.
+    pub fn connection_number(&self, key: &str) -> Option<u64> {
+        Some(self.connection_for(keys::slot(key.as_bytes())).ok()?.number)
     }
 
     /// Listens to a channel named by [`Keys::channel`], for as long as the link lives.

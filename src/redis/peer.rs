@@ -8,8 +8,9 @@ use tokio::task::AbortHandle;
 
 use super::connection::Connection;
 use super::dial::{Dialer, Purpose};
-use super::url::Address;
-use super::{Error, Events, Result, advice};
+use super::events::Events;
+use super::url::{Address, Topology};
+use super::{Error, Result, advice};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -84,7 +85,7 @@ impl Keeper {
                 reported.clone_from(&reason);
             }
             *self.state.write() = Err(reason);
-            self.events.doubt.notify_one();
+            self.events.raise_doubt();
             tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
@@ -99,12 +100,13 @@ impl Keeper {
             for pattern in events {
                 let _ = connection.query::<()>(::redis::cmd("PSUBSCRIBE").arg(pattern)).await;
             }
-            self.events.doubt.notify_one();
+            self.events.raise_doubt();
         } else {
             self.events.count_reconnection();
             if self.reports {
                 tracing::info!(server = %self.address, "connected to Redis");
-                advice::give(&connection).await;
+                let is_cluster = self.dialer.url.topology == Topology::Cluster;
+                advice::give(&connection, is_cluster, self.dialer.replicas > 0).await;
             }
         }
         connection.closed().await;

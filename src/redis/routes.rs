@@ -4,11 +4,16 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::dial::Purpose;
+use super::keys::SLOTS;
 use super::peer::Peer;
 use super::url::Address;
 use super::{Error, Shared};
 
 pub type Layout = Vec<(RangeInclusive<u16>, Address)>;
+
+pub fn whole(address: Address) -> Layout {
+    vec![(0..=SLOTS - 1, address)]
+}
 
 #[derive(Clone, Copy)]
 pub enum Lane {
@@ -54,6 +59,10 @@ impl Routes {
 
     pub fn at(&self, address: &Address) -> Option<&Arc<Primary>> {
         self.primaries.iter().find(|primary| primary.address == *address)
+    }
+
+    pub fn has_any_up(&self) -> bool {
+        self.primaries.iter().any(|it| it.quick.connection().and(it.bulk.connection()).is_ok())
     }
 
     pub fn trouble(&self) -> Option<String> {

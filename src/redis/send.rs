@@ -83,8 +83,11 @@ impl Link {
     }
 
     async fn replicate(&self, connection: &Connection, durable: bool) -> Result<()> {
-        match self.shared.replicas {
-            replicas if durable && replicas > 0 => connection.replicate(replicas).await,
+        match self.shared.dialer.replicas {
+            replicas if durable && replicas > 0 => {
+                let note = |error: &Error| self.shared.note_setback(error.to_string());
+                connection.replicate(replicas).await.inspect_err(note)
+            }
             _ => Ok(()),
         }
     }
@@ -107,7 +110,9 @@ impl Link {
                 "ASK" => (connection, asking) = (self.named_in(&refusal, &connection).await?, true),
                 "MOVED" | "TRYAGAIN" => {
                     if refusal.code() == "MOVED" {
-                        self.shared.events.doubt.notify_one();
+                        self.shared.events.raise_doubt();
+                    } else {
+                        self.shared.note_setback(format!("slot {} is being moved", request.slot));
                     }
                     // In a batch, an earlier request may have waited for the new routes already.
                     if asking || Arc::ptr_eq(&connection, &self.connection_for(request.slot)?) {
@@ -120,6 +125,7 @@ impl Link {
                     return Err(down);
                 }
                 "CLUSTERDOWN" | "MASTERDOWN" | "LOADING" | "BUSY" | "NOREPLICAS" | "MISCONF" => {
+                    self.shared.note_setback(down.reason());
                     return Err(down);
                 }
                 "OOM" => return Err(Error::OutOfMemory),
@@ -132,7 +138,7 @@ impl Link {
         }
     }
 
-    fn connection_for(&self, slot: u16) -> Result<Arc<Connection>> {
+    pub(super) fn connection_for(&self, slot: u16) -> Result<Arc<Connection>> {
         let found =
             self.shared.routes.read().serving(slot).map(|it| it.peer(self.lane).connection());
         found.unwrap_or_else(|| {
@@ -162,6 +168,6 @@ impl Link {
     }
 }
 
-fn describe(error: &ServerError) -> String {
+pub fn describe(error: &ServerError) -> String {
     format!("{} {}", error.code(), error.details().unwrap_or_default())
 }

@@ -8,6 +8,9 @@ use crate::redis::{self, Link, Request, Script};
 
 static SCRIPT: Script = Script::new(&[include_str!("sync.lua")]);
 
+/// Tasks in one script call. Lua can pass a command about 8,000 arguments.
+pub const BATCH: usize = 1_000;
+
 /// How long a miss stays in doubt after a node last had keys to announce again. Other nodes that
 /// lost theirs notice within it.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -45,6 +48,8 @@ pub enum Purpose {
 
 #[derive(Default)]
 pub struct Batch {
+    /// Gives the node a version, whose loss it can then notice.
+    pub is_first: bool,
     pub settling: bool,
     pub claims: Vec<Arc<str>>,
     pub releases: Vec<Arc<str>>,
@@ -69,15 +74,27 @@ pub struct Synced {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Holders {
     pub sub: Option<NodeId>,
+    /// The version at which that node wrote it.
+    pub claimed: u64,
     /// Oldest first, each with its members.
     pub pool: Vec<(NodeId, u64)>,
     pub turn: u64,
 }
 
 impl Batch {
+    pub fn has_changes(&self) -> bool {
+        self.claims.len() + self.releases.len() + self.overrides.len() + self.counts.len() > 0
+    }
+
+    /// Whether it raises the node's version.
+    pub fn writes(&self) -> bool {
+        self.has_changes() || self.settling || self.is_first
+    }
+
     pub async fn run(&self, link: &Link, tables: &Tables, node: NodeId) -> redis::Result<Synced> {
         let settling = if self.settling { SETTLING.as_millis() as u64 } else { 0 };
         let mut request = Request::script(&SCRIPT, &tables.0).arg(node.to_string()).arg(settling);
+        request.push(self.writes());
         request.push(self.claims.len()).push(self.releases.len()).push(self.lookups.len());
         request.push(self.overrides.len()).push(self.counts.len());
         let looked_up = self.lookups.iter().map(|(key, _)| key);
@@ -104,11 +121,18 @@ impl Holders {
     fn parse(text: &str) -> Self {
         let mut fields = text.split('/');
         let mut next = || fields.next().unwrap_or_default();
+        let sub = next();
         Self {
-            sub: holder(next()),
+            sub: holder(sub),
+            claimed: sub.split_once(':').and_then(|(_, it)| it.parse().ok()).unwrap_or(0),
             pool: shares(next()).collect(),
             turn: next().parse().unwrap_or(0),
         }
+    }
+
+    /// Tells a sub from the next one on the same node.
+    pub fn sub_claim(&self) -> Option<(NodeId, u64)> {
+        self.sub.map(|node| (node, self.claimed))
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
@@ -151,7 +175,7 @@ mod tests {
         let order = |turn| Holders::parse(&format!("/a=1 b=3 c=1/{turn}")).pool_in_turn().collect();
         let firsts: Vec<Vec<_>> = (0..6).map(order).collect();
         assert_eq!(firsts, [[a, b, c], [b, c, a], [b, c, a], [b, c, a], [c, a, b], [a, b, c]]);
-        assert_eq!(Holders::parse("c:17//0"), Holders { sub: Some(c), ..Holders::default() });
+        assert_eq!(Holders::parse("c:17//0").sub_claim(), Some((c, 17)));
         assert_eq!(Holders::parse("//0").pool_in_turn().count(), 0);
     }
 }

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::batch::{Batch, holder, shares};
-use super::part::{BATCH, Claim};
-use super::{Directory, Part};
+use super::batch::{BATCH, Batch, holder, shares};
+use super::handle::{Directory, Part};
+use super::task::Claim;
 use crate::cluster::{Cluster, HEARTBEAT};
 use crate::config::node::NodeId;
 use crate::redis::{Request, Result};

@@ -1,19 +1,22 @@
--- One node's changes to one part of the directory, then its look-ups.
+#!lua flags=allow-oom
+-- One node's changes to one part of the directory, then its look-ups. It goes on in a full Redis,
+-- since it holds no more than the nodes have connections.
 --   subs:     key -> "NODE:VERSION"
 --   pools:    key -> "NODE=MEMBERS NODE=MEMBERS", oldest first
 --   turns:    key -> replies sent to a pool that spans nodes
---   versions: node -> calls of this script. A node that finds it off knows that writes were lost.
+--   versions: node -> its calls that wrote. A node that finds it off knows that writes were lost.
 --   settling: present while some node is announcing its keys again
--- ARGV: node, ms to stay settling, the sizes of five lists, then the lists.
+-- ARGV: node, ms to stay settling, 1 if the call writes, the sizes of five lists, then the lists.
 local subs, pools, turns, versions, settling = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 local node = ARGV[1]
-local claims, releases, lookups = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
-local overrides, counts = tonumber(ARGV[6]), tonumber(ARGV[7])
-local first_release = 8 + claims
+local claims, releases, lookups = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
+local overrides, counts = tonumber(ARGV[7]), tonumber(ARGV[8])
+local first_release = 9 + claims
 local first_lookup = first_release + releases
 local at = first_lookup + lookups
 
-local version = redis.call('HINCRBY', versions, node, 1)
+local version = ARGV[3] == '1' and redis.call('HINCRBY', versions, node, 1)
+  or tonumber(redis.call('HGET', versions, node) or 0)
 local mine = node .. ':' .. version
 if ARGV[2] ~= '0' then
   redis.call('SET', settling, 1, 'PX', ARGV[2])
@@ -34,13 +37,13 @@ local function claim(key, holder, allowed)
 end
 
 if claims + releases > 0 then
-  local holders = redis.call('HMGET', subs, unpack(ARGV, 8, first_lookup - 1))
+  local holders = redis.call('HMGET', subs, unpack(ARGV, 9, first_lookup - 1))
   for i = 1, claims do
-    claim(ARGV[7 + i], holders[i], false)
+    claim(ARGV[8 + i], holders[i], false)
   end
   for i = claims + 1, claims + releases do
     if holders[i] and is_mine(holders[i]) then
-      unset[#unset + 1] = ARGV[7 + i]
+      unset[#unset + 1] = ARGV[8 + i]
     end
   end
 end

@@ -10,6 +10,8 @@ use crate::store::{StoreError, TokenDigest};
 
 /// How long a reply that is being stored is waited for, so that it comes with its number.
 const STORING: Duration = Duration::from_secs(2);
+/// Meanwhile the store is read this often, in case its wake-up is lost.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
 pub struct Cursor<'a> {
@@ -58,10 +60,24 @@ impl Replay {
         // Its replier has been told that it arrived. Only if the store has it too may an older
         // reply go first.
         if reply.kept
-            && let Ok(Some(oldest)) = self.stored(cursor, Instant::now() + STORING).await
+            && let Some(oldest) = self.being_stored(cursor).await
         {
             return Ok(Some(oldest));
         }
         Ok(Some(Found { reply, seq: None }))
+    }
+
+    /// Waits for a reply that is known to be on its way into the store, through faults too.
+    async fn being_stored(&self, cursor: Cursor<'_>) -> Option<Found> {
+        let end = Instant::now() + STORING;
+        loop {
+            let is_last = Instant::now() >= end;
+            let next_look = end.min(Instant::now() + LOOK_INTERVAL);
+            match self.stored(cursor, next_look).await {
+                Ok(Some(oldest)) => return Some(oldest),
+                _ if is_last => return None,
+                _ => tokio::time::sleep_until(next_look).await,
+            }
+        }
     }
 }

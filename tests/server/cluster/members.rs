@@ -1,10 +1,11 @@
 //! `/members`, `/join` and `/announce`.
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::{BEARER, TOKEN, is_retryable, nodes, until_members};
-use crate::support::Server;
 use crate::support::redis::Redis;
+use crate::support::{Server, eventually};
 
 #[tokio::test]
 async fn the_cluster_routes_take_only_the_cluster_token() {
@@ -45,6 +46,33 @@ async fn a_node_with_the_wrong_token_stays_outside() {
     assert!(!ours.is_finished() && !theirs.is_finished());
     let stored: String = redis.query(&["GET", "esub:{members}:token"]).await;
     assert!(!stored.contains(TOKEN) && !member.logs().contains(TOKEN));
+}
+
+#[tokio::test]
+async fn a_wrong_token_does_not_win_by_being_first_after_an_outage() {
+    const WRONG: &[(&str, &str)] = &[("ESUB_CLUSTER_TOKEN", "wrong")];
+    let is_outside =
+        async |node: &Server| node.get("/ready").await.text().contains("CLUSTER_TOKEN");
+    let is_ready = async |node: &Server| node.get("/ready").await.status == 200;
+    let mut redis = Redis::start().await;
+    let [mut member] = nodes(&redis.url(), &[]).await;
+    let [mut refused] = nodes(&redis.url(), WRONG).await;
+    assert!(is_outside(&refused).await);
+
+    member.signal(Signal::STOP);
+    redis.kill();
+    eventually("it notices", async || !is_outside(&refused).await).await;
+    redis.restart_empty().await;
+    eventually("it is back, and waits for the members", async || is_outside(&refused).await).await;
+    refused.kill().await;
+    // One that never met the members cannot know better.
+    let [newcomer] = nodes(&redis.url(), WRONG).await;
+    member.signal(Signal::CONT);
+    eventually("the newcomer is put out", async || is_outside(&newcomer).await).await;
+    eventually("the member is back", async || is_ready(&member).await).await;
+
+    member.kill().await;
+    eventually("a new token follows the old one", async || is_ready(&newcomer).await).await;
 }
 
 #[tokio::test]

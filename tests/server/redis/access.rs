@@ -31,6 +31,8 @@ async fn a_user_with_its_own_keys_logs_in_over_tls() {
     let (one, other) = two_nodes(&good, &files).await;
     wakes(&one, &other, "q").await;
     node(&url(":other@"), &files).await;
+    let unchecked = "could not check for aof-load-truncated no";
+    eventually("it says what it could not check", async || one.logs().contains(unchecked)).await;
 
     let untrusting = [files[0], files[1], ("ESUB_REDIS_CA", &stranger.cert_path)];
     for node in [
@@ -41,6 +43,35 @@ async fn a_user_with_its_own_keys_logs_in_over_tls() {
     ] {
         let said = format!("{}{}", node.logs(), node.get("/ready").await.text());
         assert!(!said.contains("s3cret"), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn servers_that_are_found_by_address_need_a_certificate_only_for_the_urls_name() {
+    let Certificate { cert_path: cert, key_path: key, .. } = &Certificate::for_host("localhost");
+    let tls = |port: &Port| {
+        format!(
+            "tls-port {}\ntls-cert-file {cert}\ntls-key-file {key}\ntls-ca-cert-file {cert}\n\
+             tls-auth-clients no\ntls-replication yes",
+            port.number
+        )
+    };
+    let [primary, sentinel, shard, bus] = [(); 4].map(|()| Port::reserve());
+    let _primary = Redis::with(&tls(&primary)).await;
+    let monitor = format!("sentinel monitor main 127.0.0.1 {} 1", primary.number);
+    let _sentinel = Redis::with(&format!("{monitor}\n{}", tls(&sentinel))).await;
+    let cluster = "cluster-enabled yes\ntls-cluster yes\ncluster-announce-ip 127.0.0.1";
+    let lone =
+        Redis::with(&format!("{cluster}\ncluster-port {}\n{}", bus.number, tls(&shard))).await;
+    lone.query::<()>(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]).await;
+
+    let trusting = [("ESUB_REDIS_CA", &**cert)];
+    for url in [
+        format!("rediss+sentinel://localhost:{}/main", sentinel.number),
+        format!("rediss+cluster://localhost:{}", shard.number),
+    ] {
+        push(&*node(&url, &trusting).await, "q", "").await;
+        unready(&url.replace("localhost", "127.0.0.1"), &trusting, "not valid for name").await;
     }
 }
 
@@ -79,4 +110,10 @@ async fn a_redis_that_can_lose_jobs_is_warned_of() {
     let truncating = Redis::with("appendonly yes\naof-load-truncated yes").await;
     let warned = self::node(&truncating.url(), &[]).await;
     eventually("it warns", async || warned.logs().contains("aof-load-truncated no")).await;
+    assert!(!warned.logs().contains("could not check"));
+
+    let mute = Redis::with("user default on nopass ~* &* +@all -config -info").await;
+    let unsure = self::node(&mute.url(), &[]).await;
+    let all = "could not check for appendonly yes, aof-load-truncated no, maxmemory-policy";
+    eventually("it says so", async || unsure.logs().contains(all)).await;
 }

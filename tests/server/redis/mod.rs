@@ -2,11 +2,14 @@
 
 mod access;
 mod calls;
+mod degraded;
+mod lookups;
 mod lost_answers;
 mod migrate;
 mod node_faults;
 mod redis_faults;
 mod relay;
+mod sentinels;
 mod shards;
 mod sharing;
 mod traffic;
@@ -31,7 +34,7 @@ async fn two_nodes(url: &str, more: &[(&str, &str)]) -> (Server, Server) {
 }
 
 async fn until_ready(node: &Client) {
-    eventually("the node is ready", async || node.get("/ready").await.status == 200).await;
+    eventually("the node is ready", async || node.get("/ready").await.said() == (200, "OK")).await;
 }
 
 /// Returns the job's id.

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::traffic::{QUEUES, Traffic};
+use super::traffic::Traffic;
 use super::*;
 use crate::support::redis::Cluster;
 
@@ -69,7 +69,7 @@ async fn a_slot_moves_and_a_shard_restarts_under_load() {
     assert_eq!(other.post("/queues/%7Ba%7Dmarker/take", "").await.said(), (200, "moved"));
 
     cluster.shards[1].kill();
-    eventually("the node is not ready", async || one.get("/ready").await.status == 503).await;
+    eventually("it shows", async || one.get("/ready").await.text().contains("Redis is down")).await;
     assert_unavailable(&one.get("/queues").await);
     cluster.shards[1].restart().await;
     traffic.flows().await;
@@ -103,18 +103,10 @@ async fn a_crashed_shard_is_replaced_by_its_replica_under_load() {
     let traffic = Traffic::start(&[&one, &other]).await;
     cluster.crash(with_members).await;
     cluster.shards[5].restart().await;
-    wakes_once_whole(&one, &other).await;
     traffic.flows().await;
     traffic.account(&one).await;
+    until_ready(&other).await;
+    wakes(&one, &other, "after").await;
     eventually("the sub is found", async || other.post("/rep/k", "hi").await.status == 200).await;
     assert_eq!(sub.await.unwrap().text(), "hi");
-}
-
-async fn wakes_once_whole(from: &Client, to: &Client) {
-    for (node, queue) in [from, to].into_iter().flat_map(|node| QUEUES.map(|queue| (node, queue))) {
-        let line = format!("PUT /queues/%7B{queue}%7Dprobe");
-        eventually("it is writable", async || node.send(&line, &[], "{}").await.status == 200)
-            .await;
-    }
-    wakes(from, to, "after").await;
 }

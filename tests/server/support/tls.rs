@@ -19,7 +19,11 @@ pub struct Certificate {
 
 impl Certificate {
     pub fn new() -> Self {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        Self::for_host("127.0.0.1")
+    }
+
+    pub fn for_host(host: &str) -> Self {
+        let made = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
         let folder = TempDir::new().unwrap();
         let write = |name: &str, pem: String| {
             let path = folder.path().join(name);
