@@ -129,7 +129,7 @@ impl Link {
 
     /// How many replicas a [durable](Request::durable) request waits for.
     pub fn replicas(&self) -> u16 {
-        self.shared.replicas
+        self.shared.dialer.replicas
     }
 
     pub fn timeout(&self) -> Duration {

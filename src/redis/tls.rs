@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use tokio_rustls::TlsConnector;
 
 use super::url::Url;
-use crate::base::tls::provider;
+use crate::base::tls::{self, provider};
 use crate::config::redis::RedisSettings;
 
 pub fn connector(url: &Url, settings: &RedisSettings) -> Result<TlsConnector, String> {
@@ -37,7 +36,7 @@ pub fn connector(url: &Url, settings: &RedisSettings) -> Result<TlsConnector, St
     let config = match (&settings.redis_cert, &settings.redis_key) {
         (None, None) => builder.with_no_client_auth(),
         (Some(cert), Some(key)) => {
-            let key = PrivateKeyDer::from_pem_file(key)
+            let key = tls::private_key(key)
                 .map_err(|error| format!("ESUB_REDIS_KEY: no PEM key in {key:?}: {error}"))?;
             builder
                 .with_client_auth_cert(certificates(cert, "ESUB_REDIS_CERT")?, key)
@@ -49,11 +48,8 @@ pub fn connector(url: &Url, settings: &RedisSettings) -> Result<TlsConnector, St
 }
 
 fn certificates(file: &Path, setting: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
-        Ok(found) if found.is_empty() => Err(format!("{setting}: no PEM certificate in {file:?}")),
-        Ok(found) => Ok(found),
-        Err(error) => Err(format!("{setting}: cannot read {file:?}: {error}")),
-    }
+    tls::certificates(file)
+        .map_err(|error| format!("{setting}: no PEM certificate in {file:?}: {error}"))
 }
 
 /// The usual checks, which also pass for a host name of the URL. Sentinels and Clusters name their

@@ -43,7 +43,7 @@ pub struct Search {
     pub gone: Option<(NodeId, u64)>,
 }
 
-/// The pauses before each further look at a key that has no holder. A sub that has just reached
+/// The milliseconds before each further look at a key that has no holder. A sub that has just reached
 /// another node is not listed until that node's next write. A slow Redis slows the looks as much
 /// as that write, so the pauses need only cover a busy node.
 #[derive(Clone, Copy)]
@@ -52,8 +52,8 @@ pub struct Patience(&'static [u64]);
 impl Patience {
     /// For psubs, which are listed before they are accepted.
     pub const NONE: Self = Self(&[]);
-    pub const BRIEF: Self = Self(&[0]);
-    pub const FULL: Self = Self(&[0, 3, 20]);
+    pub const BRIEF: Self = Self(&[0, 1]);
+    pub const FULL: Self = Self(&[0, 3, 12, 35]);
 
     pub fn next_pause(&mut self) -> Option<Duration> {
         self.0.split_off_first().copied().map(Duration::from_millis)
