@@ -212,7 +212,8 @@ def test_the_blocking_client_refuses_an_async_handler(server):
         client.work("q", asyncio.sleep)
 
 
-def test_cancelling_cancels_the_handlers_and_spends_no_attempt(address):
+@pytest.mark.parametrize("twice", [False, True])
+def test_cancelling_cancels_the_handlers_and_spends_no_attempt(address, twice):
     async def main():
         started, cancelled = asyncio.Event(), asyncio.Event()
 
@@ -222,6 +223,8 @@ def test_cancelling_cancels_the_handlers_and_spends_no_attempt(address):
                 await asyncio.Future()
             finally:
                 cancelled.set()
+                if twice:
+                    work.cancel()
 
         async with esubd.AsyncClient(address) as client:
             await client.push("q", "x")

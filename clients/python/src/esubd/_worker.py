@@ -53,17 +53,26 @@ async def work(
             except GeneratorExit:
                 raise
             except BaseException:
-                worker.interrupt()
-                await crew.wind_up()
-                worker.give_back()
-                give_up = session.io.now() + FAREWELL
-                while worker.is_active and session.io.now() < give_up:
-                    await session.io.sleep(TICK / 10)
+                await _abandon(session, worker, crew)
                 raise
             finally:
                 worker.close()
     if worker.failure:
         raise worker.failure
+
+
+async def _abandon(session: Session, worker: "Worker", crew: Crew) -> None:
+    try:
+        worker.interrupt()
+        await crew.wind_up()
+        worker.give_back()
+        give_up = session.io.now() + FAREWELL
+        while worker.is_active and session.io.now() < give_up:
+            await session.io.sleep(TICK / 10)
+    except BaseException:
+        # Cancelled again, as by `asyncio.run` after a `gather`: there may be no later turn.
+        worker.leave()
+        raise
 
 
 class Worker:
