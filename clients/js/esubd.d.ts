@@ -1,4 +1,107 @@
-export type Body = string | ArrayBuffer | ArrayBufferView | Blob;
+export type JobOptions = {
+    /**
+     * Lowest first. 512.
+     */
+    priority?: number;
+    /**
+     * Seconds to keep the job back.
+     */
+    delay?: number;
+    /**
+     * Keeps it back until then: Unix seconds, or RFC 3339.
+     */
+    at?: Date | number | string;
+    /**
+     * Seconds after which the job is dropped.
+     */
+    ttl?: number;
+    /**
+     * What workers can filter by.
+     */
+    label?: string;
+    /**
+     * Deliveries before it is dead; 0 is unlimited.
+     */
+    maxAttempts?: number;
+    /**
+     * Seconds that one attempt may last.
+     */
+    timeout?: number;
+    /**
+     * Their names come out in lower case.
+     */
+    attributes?: Record<string, string>;
+    contentType?: string;
+    signal?: AbortSignal;
+};
+export type Body = string | ArrayBuffer | ArrayBufferView | Blob | {
+    json: unknown;
+};
+export declare class Reply {
+    bytes: Uint8Array<ArrayBufferLike>;
+    contentType: string | null;
+    /**
+     * @param {Uint8Array} bytes
+     * @param {string | null} contentType Null on a psub, which carries none.
+     */
+    constructor(bytes: Uint8Array, contentType?: string | null);
+    text(): string;
+    /** @returns {unknown} */
+    json(): unknown;
+}
+/** One delivery of a job. */
+export declare class Job extends Reply {
+    /** @type {string} */
+    id: string;
+    /** @type {string} */
+    queue: string;
+    /** @type {string} */
+    lease: string;
+    /** @type {number} 1 at first. */
+    attempts: number;
+    /** @type {string | undefined} */
+    label: string | undefined;
+    /** @type {Record<string, string>} */
+    attributes: Record<string, string>;
+    /** Whether a caller waits for the reply. */
+    isCall: boolean;
+    /** @type {string | undefined} The id of its call, unless that is live. */
+    callId: string | undefined;
+    /** In a worker, aborted once the handler's result is no longer wanted. */
+    signal: AbortSignal;
+    /**
+     * @param {Record<string, any>} fields As the server sends them.
+     * @param {AbortSignal} signal
+     */
+    constructor(fields: Record<string, any>, signal?: AbortSignal);
+}
+/** Anything that the server refused, or that kept a request from it. The message is one line. */
+export declare class EsubdError extends Error {
+    /** Stable, such as `unreachable`, `unauthorized` or `unknown_key`. */
+    code: string;
+    detail: string;
+    status: number | undefined;
+    /** @type {string | undefined} Repeating the call with it joins the same job. */
+    callId: string | undefined;
+    /**
+     * @param {string} code
+     * @param {string} address
+     * @param {string} detail
+     * @param {number} [status]
+     */
+    constructor(code: string, address: string, detail: string, status?: number);
+}
+/** Thrown by a handler: its job is dead at once. */
+export declare class Fail extends Error {
+    name: string;
+}
+/** Thrown by a handler: its job runs again after `delay` seconds, with no attempt spent. */
+export declare class Snooze extends Error {
+    delay: number;
+    name: string;
+    /** @param {number} delay */
+    constructor(delay: number);
+}
 export type ClientOptions = {
     /**
      * Opens the server.
@@ -31,33 +134,6 @@ export type KeyOptions = {
      */
     signal?: AbortSignal;
 };
-export type CallOptions = {
-    /**
-     * Seconds, or `Infinity`. 30.
-     */
-    wait?: number;
-    /**
-     * The same id again joins the job, or returns its reply.
-     */
-    id?: string;
-    /**
-     * Lowest first. 512.
-     */
-    priority?: number;
-    /**
-     * Seconds to keep the job back.
-     */
-    delay?: number;
-    /**
-     * Seconds after which the job is dropped.
-     */
-    ttl?: number;
-    /**
-     * What workers can filter by.
-     */
-    label?: string;
-    contentType?: string;
-};
 export type PsubOptions = {
     /**
      * Join a pool.
@@ -87,34 +163,93 @@ export type PsubControls = {
      */
     unread: readonly Reply[];
 };
-/** Anything that the server refused, or that kept a request from it. The message is one line. */
-export declare class EsubdError extends Error {
-    /** Stable, such as `unreachable`, `unauthorized` or `unknown_key`. */
-    code: string;
-    detail: string;
-    status: number | undefined;
-    /** @type {string | undefined} Repeating the call with it joins the same job. */
-    callId: string | undefined;
+export type WorkOptions = {
     /**
-     * @param {string} code
-     * @param {string} address
-     * @param {string} detail
-     * @param {number} [status]
+     * Jobs at a time. 1.
      */
-    constructor(code: string, address: string, detail: string, status?: number);
-}
-export declare class Reply {
-    bytes: Uint8Array<ArrayBufferLike>;
-    contentType: string | null;
+    concurrency?: number;
     /**
-     * @param {Uint8Array} bytes
-     * @param {string | null} contentType Null on a psub, which carries none.
+     * Seconds until a crashed worker's job goes to another. 30.
      */
-    constructor(bytes: Uint8Array, contentType?: string | null);
-    text(): string;
-    /** @returns {unknown} */
-    json(): unknown;
-}
+    lease?: number;
+    /**
+     * Seconds before a failed job runs again. By default the queue's
+     * backoff, and 1 for a call.
+     */
+    retryDelay?: number;
+    /**
+     * Seconds after which a handler is aborted, and its job has failed.
+     */
+    timeout?: number;
+    /**
+     * Only jobs with this label.
+     */
+    label?: string;
+    /**
+     * The name in `/workers`.
+     */
+    name?: string;
+    /**
+     * Stops the worker, in place of SIGTERM and Ctrl-C.
+     */
+    signal?: AbortSignal;
+    /**
+     * Seconds after a stop until running jobs are given back. `Infinity`.
+     */
+    grace?: number;
+};
+export type CallOptions = JobOptions & {
+    wait?: number;
+    id?: string;
+    live?: boolean;
+};
+export type CallStatus = {
+    state: "ready" | "delayed" | "leased" | "done" | "failed" | "cancelled";
+    /**
+     * The jobs before a ready one, up to 1,000.
+     */
+    ahead?: number;
+    /**
+     * Until it ends.
+     */
+    attempts?: number;
+    reply?: Reply;
+    reason?: string;
+};
+export type JobStatus = {
+    job: Job;
+    state: "ready" | "delayed" | "leased" | "dead";
+    /**
+     * The jobs before a ready one, up to 1,000.
+     */
+    ahead?: number;
+    worker?: string;
+    /**
+     * Of its last failure.
+     */
+    reason?: string;
+};
+/**
+ * `wait` is in seconds, or `Infinity`; 30. The same `id` again joins the job, or returns its reply.
+ * A `live` call is faster, since it is not stored: it ends with its caller or its `wait`.
+ * @typedef {JobOptions & {wait?: number, id?: string, live?: boolean}} CallOptions
+ */
+/**
+ * @typedef {object} CallStatus
+ * @property {"ready" | "delayed" | "leased" | "done" | "failed" | "cancelled"} state
+ * @property {number} [ahead] The jobs before a ready one, up to 1,000.
+ * @property {number} [attempts] Until it ends.
+ * @property {Reply} [reply]
+ * @property {string} [reason]
+ */
+/**
+ * @typedef {object} JobStatus
+ * @property {Job} job
+ * @property {"ready" | "delayed" | "leased" | "dead"} state
+ * @property {number} [ahead] The jobs before a ready one, up to 1,000.
+ * @property {string} [worker]
+ * @property {string} [reason] Of its last failure.
+ */
 export declare class Client {
     #private;
     /**
@@ -123,12 +258,137 @@ export declare class Client {
      */
     constructor(addresses?: string | readonly string[], options?: ClientOptions);
     /**
+     * Adds a job, and resolves to its worker's reply.
+     * @param {string} queue
+     * @param {Body} body
+     * @param {KeyOptions & CallOptions} options
+     * @returns {Promise<Reply>}
+     */
+    call(queue: string, body?: Body, { wait, id, live, token, ...options }?: KeyOptions & CallOptions): Promise<Reply>;
+    /**
+     * As `call`, with JSON both ways. An empty reply is null.
+     * @param {string} queue
+     * @param {unknown} [value]
+     * @param {KeyOptions & CallOptions} [options]
+     * @returns {Promise<unknown>}
+     */
+    callJson(queue: string, value?: unknown, options?: KeyOptions & CallOptions): Promise<unknown>;
+    /**
+     * Starts a call, and resolves to its id once it is on disk.
+     * @param {string} queue
+     * @param {Body} body
+     * @param {KeyOptions & JobOptions & {id?: string}} options
+     */
+    startCall(queue: string, body?: Body, { id, token, ...options }?: KeyOptions & JobOptions & {
+        id?: string;
+    }): Promise<string>;
+    /**
+     * The reply to a call that was started before. It fails as `call` does.
+     * @param {string} queue
+     * @param {string} id
+     * @param {KeyOptions & {wait?: number}} options
+     * @returns {Promise<Reply>}
+     */
+    waitCall(queue: string, id: string, { wait, ...options }?: KeyOptions & {
+        wait?: number;
+    }): Promise<Reply>;
+    /**
+     * Null if there is no such call, or its outcome has expired.
+     * @param {string} queue
+     * @param {string} id
+     * @param {KeyOptions} options
+     * @returns {Promise<CallStatus | null>}
+     */
+    callStatus(queue: string, id: string, options?: KeyOptions): Promise<CallStatus | null>;
+    /**
+     * Ends a call, and tells its worker. False if it had ended, or there is none.
+     * @param {string} queue
+     * @param {string} id
+     * @param {KeyOptions} options
+     */
+    cancelCall(queue: string, id: string, options?: KeyOptions): Promise<boolean>;
+    /**
+     * Adds a job, and resolves to its id once it is on disk. Only with `unique` is it sent again
+     * after a failure that may have let it through.
+     * @param {string} queue
+     * @param {Body} body
+     * @param {JobOptions & {unique?: string}} options
+     */
+    push(queue: string, body?: Body, { unique, ...options }?: JobOptions & {
+        unique?: string;
+    }): Promise<string>;
+    /**
+     * Null once the job is finished. Like the next two, it needs the admin token.
+     * @param {string} queue
+     * @param {string} id
+     * @returns {Promise<JobStatus | null>}
+     */
+    jobStatus(queue: string, id: string): Promise<JobStatus | null>;
+    /**
+     * Removes a job in any state, and tells its worker. False if it was finished.
+     * @param {string} queue
+     * @param {string} id
+     */
+    cancelJob(queue: string, id: string): Promise<boolean>;
+    /**
+     * Makes a dead or delayed job ready. False if it is neither.
+     * @param {string} queue
+     * @param {string} id
+     */
+    retryJob(queue: string, id: string): Promise<boolean>;
+    /**
+     * Leases a job from the first queue that has one, or resolves to null after `wait`.
+     * @param {string | readonly string[]} queues
+     * @param {{wait?: number, lease?: number, label?: string, worker?: string, signal?: AbortSignal}} options
+     */
+    take(queues: string | readonly string[], { wait, lease, label, worker, signal, ...unknown }?: {
+        wait?: number;
+        lease?: number;
+        label?: string;
+        worker?: string;
+        signal?: AbortSignal;
+    }): Promise<Job | null>;
+    /**
+     * Finishes a job. If it is a call, `reply` is the answer.
+     * @param {Job} job
+     * @param {Body} [reply]
+     * @param {{contentType?: string}} options
+     */
+    ack(job: Job, reply?: Body, { contentType, ...unknown }?: {
+        contentType?: string;
+    }): Promise<void>;
+    /**
+     * Gives a job back as a failed attempt; as the last if `final`; as none if `count` is false.
+     * @param {Job} job
+     * @param {string} reason
+     * @param {{delay?: number | "backoff", front?: boolean, final?: boolean, count?: boolean}} options
+     */
+    nack(job: Job, reason?: string, { delay, front, final, count, ...unknown }?: {
+        delay?: number | "backoff";
+        front?: boolean;
+        final?: boolean;
+        count?: boolean;
+    }): Promise<void>;
+    /**
+     * Makes the lease end `lease` seconds from now; by default, the queue's setting.
+     * @param {Job} job
+     * @param {number} [lease]
+     */
+    extend(job: Job, lease?: number): Promise<void>;
+    /**
+     * Runs `handler` for each job, and resolves once it has been stopped and its jobs are settled.
+     * @param {string | readonly string[]} queues
+     * @param {(job: Job) => unknown} handler What it returns answers a call.
+     * @param {WorkOptions} options
+     */
+    work(queues: string | readonly string[], handler: (job: Job) => unknown, options?: WorkOptions): Promise<void>;
+    /**
      * Waits for the next reply on a key, for ever or for `wait` seconds.
      * @param {string} key
      * @param {KeyOptions & {wait?: number}} options
      * @returns {Promise<Reply>}
      */
-    sub(key: string, { wait, ...options }?: KeyOptions & {
+    sub(key: string, { wait, token, signal, ...unknown }?: KeyOptions & {
         wait?: number;
     }): Promise<Reply>;
     /**
@@ -138,24 +398,35 @@ export declare class Client {
      * @param {KeyOptions & {psub?: boolean, store?: boolean, contentType?: string}} options
      * @returns {Promise<boolean>}
      */
-    rep(key: string, body: Body, { psub, store, ...options }?: KeyOptions & {
+    rep(key: string, body: Body, { psub, store, contentType, token, signal, ...unknown }?: KeyOptions & {
         psub?: boolean;
         store?: boolean;
         contentType?: string;
     }): Promise<boolean>;
     /**
-     * Adds a job, and resolves to its worker's reply.
-     * @param {string} queue
-     * @param {Body} body
-     * @param {KeyOptions & CallOptions} options
-     * @returns {Promise<Reply>}
+     * The oldest stored reply after the `seq` in `after`, or null if there is none within `wait`.
+     * A reply that came meanwhile and was not stored has no `seq`.
+     * @param {string} key
+     * @param {KeyOptions & {after?: number, wait?: number}} options
+     * @returns {Promise<(Reply & {seq?: number}) | null>}
      */
-    call(queue: string, body?: Body, { wait, id, priority, delay, ttl, label, ...options }?: KeyOptions & CallOptions): Promise<Reply>;
+    rsub(key: string, { after, wait, ...options }?: KeyOptions & {
+        after?: number;
+        wait?: number;
+    }): Promise<(Reply & {
+        seq?: number;
+    }) | null>;
+    /**
+     * Drops the replies that are stored under the key and the token.
+     * @param {string} key
+     * @param {KeyOptions} options
+     */
+    forget(key: string, options?: KeyOptions): Promise<void>;
     /**
      * Joins a key, and resolves to its replies. It reconnects by itself, unless it is replaced.
      * @param {string} key
      * @param {KeyOptions & PsubOptions} options
      * @returns {Promise<Psub>}
      */
-    psub(key: string, options?: KeyOptions & PsubOptions): Promise<Psub>;
+    psub(key: string, { token, signal, shared, confirm, replay, ...unknown }?: KeyOptions & PsubOptions): Promise<Psub>;
 }

@@ -16,9 +16,11 @@ fi
 
 cd clients/js
 npm install --no-audit --no-fund --loglevel error
+npx tsc --project src
 npx tsc --outDir "$TARGET/js-types"
-cmp esubd.d.ts "$TARGET/js-types/esubd.d.ts" ||
-  fail "esubd.d.ts is out of date: run 'npm run types' in clients/js"
+if ! { node join.js | cmp esubd.js && cmp esubd.d.ts "$TARGET/js-types/esubd.d.ts"; }; then
+  fail "esubd.js or esubd.d.ts is out of date: run 'npm run build' in clients/js"
+fi
 
 # Node 20 hides its WebSocket behind a flag.
 flags=()

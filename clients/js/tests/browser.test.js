@@ -5,10 +5,10 @@ import { after, test } from "node:test";
 import { controller, launchBrowser, site } from "./harness.js";
 import { scenarios } from "./scenarios.js";
 
-const pages = await site({
-  "/": "<!doctype html>",
-  "/tests/scenarios.js": readFileSync(new URL("scenarios.js", import.meta.url)),
-});
+const pages = await site({ "/": "<!doctype html>" });
+for (const name of ["checks.js", "scenarios.js", "job-scenarios.js", "worker-scenarios.js"]) {
+  pages.files[`/tests/${name}`] = readFileSync(new URL(name, import.meta.url));
+}
 const browser = await launchBrowser();
 after(() => (pages.close(), browser.close()));
 

@@ -70,6 +70,8 @@ test("TypeScript finds the declarations", async () => {
     const client = new Client(["a", "b"], { WebSocket });
     const psub: Psub = await client.psub("k", { shared: true });
     for await (const reply of psub) reply.text() satisfies string;
+    await client.work("q", (job) => job.signal.aborted || job.json(), { concurrency: 2 });
+    (await client.push("q", { json: [1] }, { at: new Date() })) satisfies string;
     // @ts-expect-error
     await client.call("q", { not: "a body" });`;
   writeFileSync(join(project, "program.ts"), program);

@@ -19,9 +19,13 @@ async function listen(server) {
 class Server {
   #folder = mkdtempSync(join(tmpdir(), "esubd-"));
   #sockets = new Set();
+  #upgraded = [];
   #link = net.createServer({ noDelay: true }, (near) => this.#relay(near));
   #loseAnswerTo;
+  #refusesUpgrades = false;
   connections = 0;
+  /** The first line of each websocket's request. */
+  upgrades = [];
 
   async open(env) {
     this.env = env;
@@ -32,6 +36,7 @@ class Server {
   async start() {
     const env = {
       ESUB_BIND: "127.0.0.1",
+      ESUB_NODE_IP: "127.0.0.1",
       ESUB_PORT: "0",
       ESUB_STATSD: "off",
       ESUB_LOG_FORMAT: "json",
@@ -58,10 +63,24 @@ class Server {
     this.#loseAnswerTo = text;
   }
 
+  refuseUpgrades() {
+    this.#refusesUpgrades = true;
+  }
+
+  /** Ends every connection. */
+  cut() {
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
+  /** Leaves the websockets open, and silent. */
+  muteSockets() {
+    for (const socket of this.#upgraded) socket.unpipe().resume();
+  }
+
   async close() {
     await this.kill();
     this.#link.close();
-    for (const socket of this.#sockets) socket.destroy();
+    this.cut();
     rmSync(this.#folder, { recursive: true, force: true });
   }
 
@@ -73,6 +92,14 @@ class Server {
       this.#sockets.add(source);
       source.on("error", () => sink.destroy()).pipe(sink);
     }
+    near.prependListener("data", (data) => {
+      if (!/^GET .*^upgrade: websocket/ims.test(data.toString("latin1", 0, 2000))) return;
+      this.upgrades.push(data.toString().split("\r")[0]);
+      this.#upgraded.push(near, far);
+      if (!this.#refusesUpgrades) return;
+      far.destroy();
+      near.end("HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
+    });
     near.on("data", (data) => {
       if (!this.#loseAnswerTo || !data.includes(this.#loseAnswerTo)) return;
       this.#loseAnswerTo = undefined;

@@ -8,11 +8,23 @@ import { WebSocket } from "ws";
 import { Client } from "../esubd.js";
 import { controller } from "./harness.js";
 import { run, scenarios } from "./scenarios.js";
+import { workerScenarios } from "./worker-scenarios.js";
 
 for (const [runtime, options] of [["Node", {}], ["Node with ws", { WebSocket }]]) {
   for (const name of Object.keys(scenarios)) {
     test(`${runtime}: ${name}`, { timeout: 60_000 }, (t) => run(name, controller(t), options));
   }
+}
+
+class NoWebSocket {
+  constructor() {
+    throw new Error("there is none");
+  }
+}
+
+for (const name of Object.keys(workerScenarios).filter((name) => !name.includes("socket"))) {
+  const options = { WebSocket: NoWebSocket };
+  test(`Node over HTTP: ${name}`, { timeout: 60_000 }, (t) => run(name, controller(t), options));
 }
 
 test("with no WebSocket, psub says what to do and the rest works", async (t) => {

@@ -1,27 +1,9 @@
 // What the client must do in every runtime. This file uses nothing of Node's.
 
-import { Client, EsubdError } from "../esubd.js";
-
-function same(actual, expected) {
-  const [a, b] = [JSON.stringify(actual), JSON.stringify(expected)];
-  if (a !== b) throw new Error(`got ${a?.slice(0, 500)}, expected ${b?.slice(0, 500)}`);
-}
-
-async function failure(promise, code) {
-  const error = await promise.then(() => "no failure", (error) => error);
-  same(error instanceof EsubdError ? error.code : String(error), code);
-  return error;
-}
-
-/** A promise that is awaited later, and so must not count as unhandled meanwhile. */
-const later = (promise) => (promise.catch(() => {}), promise);
-
-async function until(condition) {
-  for (const end = Date.now() + 30_000; !(await condition()); ) {
-    if (Date.now() > end) throw new Error(`timed out: ${condition}`);
-    await new Promise((resolve) => setTimeout(resolve, 5));
-  }
-}
+import { Client } from "../esubd.js";
+import { failure, later, numbers, same, until } from "./checks.js";
+import { jobScenarios } from "./job-scenarios.js";
+import { workerScenarios } from "./worker-scenarios.js";
 
 const connected = (url, kind, count = 1) =>
   until(async () => {
@@ -43,8 +25,6 @@ async function read(psub, count = Infinity) {
   return texts;
 }
 
-const numbers = (count) => Array.from({ length: count }, (_, number) => String(number));
-
 const OPERATIONS = [
   (client) => client.sub("k"),
   (client) => client.rep("k", "x"),
@@ -59,6 +39,9 @@ export async function run(name, control, defaults) {
 }
 
 export const scenarios = {
+  ...jobScenarios,
+  ...workerScenarios,
+
   async "a reply reaches its sub"({ url, client }) {
     for (const [key, token] of [["a/../b?c#d %2F é", "a+b&c"], ["k", " odd\né"]]) {
       const waiting = later(client.sub(key, { token }));

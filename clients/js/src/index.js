@@ -1,0 +1,3 @@
+export { Client } from "./client.js";
+export { Job, Reply } from "./content.js";
+export { EsubdError, Fail, Snooze } from "./errors.js";
