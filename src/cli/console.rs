@@ -3,15 +3,13 @@
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD as BASE64;
 use bytes::Bytes;
 use clap::Args;
 use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 
 use super::failure::{Exit, Failure};
-use crate::cli::client::{MAX_BODY, Response};
+use crate::cli::client::{MAX_BODY, Response, with_body};
 
 #[derive(Clone, Copy, Debug, Default, Args)]
 pub struct Console {
@@ -27,8 +25,7 @@ impl Console {
             fields["content_type"] = response.header("content-type").into();
             return print_line(with_body(fields, &response.body)).await;
         }
-        let is_seen = io::stdout().is_terminal() && !response.body.is_empty();
-        print(if is_seen { as_line(response.body) } else { response.body }).await
+        print_body(response.body).await
     }
 
     pub fn warn(self, message: impl Display) {
@@ -46,7 +43,7 @@ impl Console {
     fn say(self, level: &str, message: impl Display, mut fields: Value) {
         let line = if self.json {
             fields[level] = message.to_string().into();
-            format!("{fields}\n")
+            escaped(&format!("{fields}\n"))
         } else {
             format!("{level}: {}\n", one_line(&message.to_string()))
         };
@@ -55,26 +52,46 @@ impl Console {
     }
 }
 
+/// Whether a terminal would act on it, or reorder the text around it.
+fn is_active(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Text from elsewhere, which must neither break the line nor drive the terminal.
 pub fn one_line(text: &str) -> String {
-    text.trim_end().replace(char::is_control, " ")
+    text.trim_end().replace(is_active, " ")
+}
+
+/// The same with its lines and tabs. Escapes are JSON's, so JSON keeps its meaning.
+pub fn escaped(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.replace("\r\n", "\n").chars() {
+        match is_active(c) && !matches!(c, '\n' | '\t') {
+            true => shown += &format!("\\u{:04x}", u32::from(c)),
+            false => shown.push(c),
+        }
+    }
+    shown
 }
 
 pub fn as_line(bytes: Bytes) -> Bytes {
     if bytes.ends_with(b"\n") { bytes } else { [&bytes, &b"\n"[..]].concat().into() }
 }
 
-/// Adds `body` for text and `body_base64` for other bytes, as the server's JSON has them.
-pub fn with_body(mut fields: Value, body: &[u8]) -> Value {
-    match str::from_utf8(body) {
-        Ok(text) => fields["body"] = text.into(),
-        Err(_) => fields["body_base64"] = BASE64.encode(body).into(),
-    }
-    fields
+/// The exact bytes, but as a whole line on a terminal.
+pub async fn print_body(body: Bytes) -> Result<(), Failure> {
+    let is_seen = io::stdout().is_terminal() && !body.is_empty();
+    print(if is_seen { as_line(body) } else { body }).await
+}
+
+/// A terminal is given only text.
+pub async fn print(bytes: Bytes) -> Result<(), Failure> {
+    let is_seen = io::stdout().is_terminal();
+    pass_on(if is_seen { escaped(&String::from_utf8_lossy(&bytes)).into() } else { bytes }).await
 }
 
 /// Returns once the bytes are written. A slow reader holds up nothing but the caller.
-pub async fn print(bytes: Bytes) -> Result<(), Failure> {
+pub async fn pass_on(bytes: Bytes) -> Result<(), Failure> {
     let writing = tokio::task::spawn_blocking(move || {
         let mut stdout = io::stdout().lock();
         stdout.write_all(&bytes).and_then(|()| stdout.flush())

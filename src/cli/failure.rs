@@ -42,12 +42,18 @@ impl From<client::Error> for Failure {
     fn from(error: client::Error) -> Self {
         let (exit, hint) = match (error.status().map(u16::from), error.code()) {
             _ if error.is_transient() => (Exit::Unavailable, ""),
+            (_, Some("call_failed")) => {
+                return Self::new(Exit::CallFailed, format!("the call failed: {error}"));
+            }
+            (_, Some("call_cancelled")) => (Exit::CallFailed, ""),
+            (_, Some("call_timeout")) => (Exit::TimedOut, ""),
             (Some(401), _) | (_, Some("admin_only")) => {
                 let is_admin = error.to_string().contains("admin");
                 let hint = if is_admin { " (ESUB_ADMIN_TOKEN)" } else { " (ESUB_API_TOKEN)" };
                 (Exit::Denied, hint)
             }
             (Some(403), _) => (Exit::Denied, ""),
+            (_, Some("no_route")) => (Exit::NotFound, " (is the server older than this command?)"),
             (Some(404), _) => (Exit::NotFound, ""),
             (Some(409), None) => (Exit::Replaced, ""),
             _ => (Exit::Failed, ""),

@@ -1,6 +1,7 @@
 //! The command line: serve by default, or run a subcommand.
 
 mod backup;
+mod call;
 mod client;
 mod console;
 mod environment;
@@ -11,11 +12,13 @@ mod lines;
 mod logs;
 mod migrate;
 mod psub;
+mod push;
 mod queues;
 mod remote;
 mod replies;
 mod serve;
 mod session;
+mod view;
 mod work;
 
 use std::io::Write;

@@ -12,17 +12,15 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::tungstenite::Message;
 use tokio_util::sync::CancellationToken;
 
-use super::console::{Console, as_line, print, print_line, with_body};
+use super::console::{Console, as_line, print, print_line};
 use super::failure::{Exit, Failure};
-use super::session::{KeyToken, Outage, Session, Stop};
+use super::session::{KeyToken, Outage, STEADY, Session, Stop};
 use crate::base::units;
-use crate::cli::client::{Request, Socket, segment};
+use crate::cli::client::{Request, Socket, segment, with_body};
 
 /// Three of the server's pings.
 const LONGEST_SILENCE: Duration = Duration::from_secs(75);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
-/// A socket that lasted this long ends an outage.
-const STEADY: Duration = Duration::from_secs(1);
 const REPLACED: u16 = 4409;
 
 #[derive(Debug, Args)]
@@ -60,7 +58,7 @@ impl Psub {
             .flag("shared", self.shared)
             .flag("confirm", self.confirm)
             .flag("replay", self.replay);
-        let (stop, mut outage) = (Stop::on_signals()?.soon, Outage::new(session.console));
+        let (stop, mut outage) = (Stop::on_signals()?.soon, Outage::new(session));
         let mut pause = Duration::ZERO;
         loop {
             let opening = async {
@@ -78,7 +76,7 @@ impl Psub {
                 Err(error) => return Err(error.into()),
             };
             if since.elapsed() > STEADY {
-                outage = Outage::new(session.console);
+                outage = Outage::new(session);
             }
             pause = outage.pause_after(&cause);
         }

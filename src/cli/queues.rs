@@ -1,82 +1,192 @@
-//! `esubd queues`.
+//! `esubd queues` and `workers`, and the commands that act on a whole queue.
+
+use std::time::Duration;
 
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
-use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::console::{one_line, print};
+use super::client::{Request, given, seconds, segment};
+use super::console::{print, print_line};
 use super::failure::Failure;
 use super::session::Session;
-use crate::base::token::Token;
-use crate::cli::client::{Request, segment};
-use crate::config;
+use super::view::{self, Pages};
+use crate::base::units;
 
+pub const STATES: [&str; 4] = ["ready", "delayed", "leased", "dead"];
 const COUNTS: [&str; 5] = ["ready", "delayed", "leased", "dead", "waiting"];
+const SETTINGS: &[&str] = &[
+    "lease",
+    "timeout",
+    "delay",
+    "retention",
+    "max_attempts",
+    "backoff",
+    "max_backoff",
+    "max_jobs",
+];
 
 #[derive(Debug, Args)]
 pub struct Queues {
     /// Show only this queue
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     queue: Option<String>,
-    /// The server's admin token [default: the API token]
-    #[arg(long, env = "ESUB_ADMIN_TOKEN", value_name = "TOKEN", value_parser = config::token)]
-    pub admin_token: Option<Token>,
-}
-
-#[derive(Deserialize)]
-struct Page {
-    queues: Vec<Value>,
-    next: Option<String>,
 }
 
 impl Queues {
     pub async fn run(self, session: &Session) -> Result<(), Failure> {
-        let queues = self.fetch(session).await?;
-        let text = match session.console.json {
-            true => queues.iter().map(|queue| format!("{queue}\n")).collect(),
-            false => table(&queues),
+        let titles = COUNTS.iter().chain(&["oldest", "state"]).map(|title| title.to_uppercase());
+        let titles = view::row(titles, "QUEUE");
+        let Some(name) = self.queue else {
+            let pages =
+                Pages { request: Request::get("/queues".to_owned()), list: "queues", limit: None };
+            return pages.print(session, &titles, row).await;
         };
-        print(text.into()).await
-    }
-
-    async fn fetch(&self, session: &Session) -> Result<Vec<Value>, Failure> {
-        if let Some(name) = &self.queue {
-            let request = Request::get(format!("/queues/{}", segment(name)));
-            return Ok(vec![session.client.send(&request).await?.json()?]);
-        }
-        let (mut queues, mut after) = (Vec::new(), None);
-        loop {
-            let request = Request::get("/queues?limit=1000".to_owned()).param("after", after);
-            let page: Page = session.client.send(&request).await?.json()?;
-            queues.extend(page.queues);
-            after = page.next;
-            if after.is_none() {
-                return Ok(queues);
-            }
+        let queue: Value =
+            session.client.send(&Request::get(Named { name }.path(""))).await?.json()?;
+        match session.console.json {
+            true => print_line(queue).await,
+            false => print((titles + &row(&queue)).into()).await,
         }
     }
 }
 
-/// The name comes last, since it may have spaces and characters of any width.
-fn table(queues: &[Value]) -> String {
-    let line = |cells: Vec<String>, name: &str| {
-        let cells: String = cells.iter().map(|cell| format!("{cell:>8} ")).collect();
-        format!("{cells} {name}\n")
-    };
-    let row = |queue: &Value| {
-        let mut cells: Vec<_> = COUNTS.iter().map(|count| queue[count].to_string()).collect();
-        let has_ready = queue["ready"] != 0;
-        cells.push(queue["oldest_age"].as_f64().filter(|_| has_ready).map_or("-".into(), age));
-        cells.push(if queue["paused"] == true { "paused" } else { "active" }.to_owned());
-        line(cells, &one_line(queue["name"].as_str().unwrap_or_default()))
-    };
-    let titles = COUNTS.iter().chain(&["oldest", "state"]).map(|title| title.to_uppercase());
-    std::iter::once(line(titles.collect(), "QUEUE")).chain(queues.iter().map(row)).collect()
+fn row(queue: &Value) -> String {
+    let mut cells: Vec<_> = COUNTS.iter().map(|count| view::text(&queue[count])).collect();
+    let has_ready = queue["ready"] != 0;
+    cells.push(queue["oldest_age"].as_f64().filter(|_| has_ready).map_or("-".into(), view::age));
+    cells.push(if queue["paused"] == true { "paused" } else { "active" }.to_owned());
+    view::row(cells, &view::text(&queue["name"]))
 }
 
-fn age(seconds: f64) -> String {
-    let units = [(86_400.0, 'd'), (3_600.0, 'h'), (60.0, 'm')];
-    let (length, unit) = units.into_iter().find(|unit| seconds >= unit.0).unwrap_or((1.0, 's'));
-    format!("{}{unit}", (seconds / length).floor())
+#[derive(Debug, Args)]
+pub struct Workers {}
+
+impl Workers {
+    pub async fn run(self, session: &Session) -> Result<(), Failure> {
+        let row = |it: &Value| {
+            let cells = [
+                view::text(&it["processed"]),
+                view::text(&it["failed"]),
+                view::since(&it["last_seen"]),
+            ];
+            let queues: Vec<_> =
+                it["queues"].as_array().into_iter().flatten().map(view::text).collect();
+            view::row(cells, &format!("{}  [{}]", view::text(&it["name"]), queues.join(",")))
+        };
+        let pages =
+            Pages { request: Request::get("/workers".to_owned()), list: "workers", limit: None };
+        pages.print(session, &view::row(["DONE", "FAILED", "SEEN"], "WORKER  [QUEUES]"), row).await
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Named {
+    /// The queue
+    #[arg(value_name = "QUEUE", value_parser = NonEmptyStringValueParser::new())]
+    pub name: String,
+}
+
+impl Named {
+    pub fn path(&self, rest: &str) -> String {
+        format!("/queues/{}{rest}", segment(&self.name))
+    }
+
+    /// For requests that create the queue, where a mistyped name would otherwise look like success.
+    async fn warn_if_new(&self, session: &Session) {
+        let found = session.client.send(&Request::get(self.path(""))).await;
+        if found.is_err_and(|error| error.code() == Some("unknown_queue")) {
+            session.console.warn(format!("there was no queue {:?}; creating it", self.name));
+        }
+    }
+
+    pub async fn pause(self, session: &Session) -> Result<(), Failure> {
+        self.warn_if_new(session).await;
+        session.act(Request::post(self.path("/pause"), "").repeatable(true)).await
+    }
+
+    pub async fn resume(self, session: &Session) -> Result<(), Failure> {
+        session.act(Request::get(self.path(""))).await?;
+        session.act(Request::post(self.path("/resume"), "").repeatable(true)).await
+    }
+
+    pub async fn redrive(self, session: &Session) -> Result<(), Failure> {
+        session.act(Request::post(self.path("/redrive"), "").patient()).await
+    }
+
+    pub async fn delete(self, session: &Session) -> Result<(), Failure> {
+        session.act(Request::delete(self.path("")).patient()).await
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Purge {
+    #[command(flatten)]
+    queue: Named,
+    /// Remove the jobs in this state
+    #[arg(long, value_parser = STATES, required_unless_present = "all")]
+    state: Option<String>,
+    /// Remove them all
+    #[arg(long, conflicts_with = "state")]
+    all: bool,
+}
+
+impl Purge {
+    pub async fn run(self, session: &Session) -> Result<(), Failure> {
+        let request = Request::post(self.queue.path("/purge"), "").param("state", self.state);
+        session.act(request.patient()).await
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Configure {
+    #[command(flatten)]
+    queue: Named,
+    /// The lease of takes that name none
+    #[arg(long, value_name = "DURATION", value_parser = units::positive_duration)]
+    lease: Option<Duration>,
+    /// The longest that one attempt may last; 0 is no limit
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    timeout: Option<Duration>,
+    /// The delay of pushes that name none
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    delay: Option<Duration>,
+    /// Drop jobs this long after their push; 0 is never
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    retention: Option<Duration>,
+    /// Deliveries before a failing job is dead; 0 is no limit
+    #[arg(long, value_name = "N")]
+    max_attempts: Option<u32>,
+    /// The pause after a job's first failure, which then doubles
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    backoff: Option<Duration>,
+    /// The longest such pause
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    max_backoff: Option<Duration>,
+    /// The most jobs that may be ready, delayed or leased; 0 is no limit
+    #[arg(long, value_name = "N")]
+    max_jobs: Option<u64>,
+}
+
+impl Configure {
+    pub async fn run(self, session: &Session) -> Result<(), Failure> {
+        let change = given(json!({
+            "lease": seconds(self.lease),
+            "timeout": seconds(self.timeout),
+            "delay": seconds(self.delay),
+            "retention": seconds(self.retention),
+            "max_attempts": self.max_attempts,
+            "backoff": seconds(self.backoff),
+            "max_backoff": seconds(self.max_backoff),
+            "max_jobs": self.max_jobs,
+        }));
+        let request = if change == json!({}) {
+            Request::get(self.queue.path(""))
+        } else {
+            self.queue.warn_if_new(session).await;
+            Request::put(self.queue.path(""), change.to_string())
+        };
+        let queue: Value = session.client.send(&request).await?.json()?;
+        view::record(session, &queue["settings"], SETTINGS).await
+    }
 }

@@ -1,5 +1,6 @@
 //! What the client subcommands share: finding a server, and riding out the times without one.
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::fmt::Display;
 use std::io::IsTerminal;
@@ -20,6 +21,8 @@ use crate::config;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// A socket that lasted this long ends an outage.
+pub const STEADY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Connection")]
@@ -74,6 +77,8 @@ fn address_from_environment() -> Result<Address, String> {
 pub struct Session {
     pub client: Client,
     pub console: Console,
+    /// Those that have begun and not ended. Only the first is reported.
+    outages: Cell<usize>,
 }
 
 impl Session {
@@ -86,7 +91,7 @@ impl Session {
             server.push(address_from_environment().map_err(usage)?);
         }
         let client = Client::new(server, api_token.as_ref().map(Token::expose), ca_file.as_deref());
-        let session = Self { client: client.map_err(usage)?, console };
+        let session = Self { client: client.map_err(usage)?, console, outages: Cell::new(0) };
         let ping = || Request::get("/ping".to_owned());
         match session.insist(Some(Instant::now() + connect_wait), ping).await {
             // A proxy need not pass this route on.
@@ -95,13 +100,19 @@ impl Session {
         }
     }
 
+    /// Sends a request whose answer says no more than that it was done.
+    pub async fn act(&self, request: Request) -> Result<(), Failure> {
+        self.client.send(&request).await?;
+        Ok(())
+    }
+
     /// Sends until there is an answer that a repeat would not change, or until `deadline`.
     pub async fn insist(
         &self,
         deadline: Option<Instant>,
         request: impl Fn() -> Request,
     ) -> Result<Response, client::Error> {
-        let mut outage = Outage::new(self.console);
+        let mut outage = Outage::new(self);
         loop {
             let outcome = self.client.send(&request().repeatable(true)).await;
             let left = deadline.map_or(Duration::MAX, time_until);
@@ -120,24 +131,31 @@ pub fn time_until(deadline: Instant) -> Duration {
 }
 
 /// A run of failed attempts. It is reported once, and the pauses between them grow.
-pub struct Outage {
-    console: Console,
+pub struct Outage<'a> {
+    session: &'a Session,
     pause: Duration,
 }
 
-impl Outage {
-    pub fn new(console: Console) -> Self {
-        Self { console, pause: FIRST_PAUSE }
+impl<'a> Outage<'a> {
+    pub fn new(session: &'a Session) -> Self {
+        Self { session, pause: FIRST_PAUSE }
     }
 
     pub fn pause_after(&mut self, cause: &dyn Display) -> Duration {
-        if self.pause == FIRST_PAUSE {
-            self.console.warn(format!("{cause}; trying again"));
+        let Session { outages, console, .. } = self.session;
+        if self.pause == FIRST_PAUSE && outages.replace(outages.get() + 1) == 0 {
+            console.warn(format!("{cause}; trying again"));
         }
         // Jitter keeps a fleet from coming back all at once.
         let pause = self.pause.mul_f64(0.5 + fastrand::f64() / 2.0);
         self.pause = (self.pause * 2).min(LONGEST_PAUSE);
         pause
+    }
+}
+
+impl Drop for Outage<'_> {
+    fn drop(&mut self) {
+        self.session.outages.update(|count| count - usize::from(self.pause != FIRST_PAUSE));
     }
 }
 

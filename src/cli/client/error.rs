@@ -15,13 +15,21 @@ pub enum Error {
     /// The request may have taken effect.
     #[error("lost the connection to {0}")]
     Lost(String),
-    /// Only the routes that fail in JSON give a code.
-    #[error("{detail}")]
-    Refused { status: StatusCode, code: Option<String>, detail: String },
+    #[error("{}", problem.detail)]
+    Refused { status: StatusCode, problem: Problem },
     #[error("cannot send this request: {0}")]
     Unsendable(String),
     #[error("the server's answer is not esubd's: {0}")]
     Unexpected(String),
+}
+
+#[derive(Debug, Default, Deserialize)]
+pub struct Problem {
+    /// Only the routes that fail in JSON give one.
+    code: Option<String>,
+    detail: String,
+    #[serde(default)]
+    cancelled: bool,
 }
 
 impl Error {
@@ -34,14 +42,9 @@ impl Error {
     }
 
     pub(super) fn refusal(head: &Parts, body: &[u8]) -> Self {
-        #[derive(Deserialize)]
-        struct Problem {
-            code: String,
-            detail: String,
-        }
         let status = head.status;
-        if let Ok(Problem { code, detail }) = serde_json::from_slice(body) {
-            return Self::Refused { status, code: Some(code), detail };
+        if let Ok(problem @ Problem { code: Some(_), .. }) = serde_json::from_slice(body) {
+            return Self::Refused { status, problem };
         }
         // A proxy's error page would bury the status.
         let kind = head.headers.get(CONTENT_TYPE).map(http::HeaderValue::as_bytes);
@@ -51,7 +54,23 @@ impl Error {
             }
             _ => format!("the server answered {status}"),
         };
-        Self::Refused { status, code: None, detail }
+        Self::Refused { status, problem: Problem { detail, ..Problem::default() } }
+    }
+
+    /// A receipt on a socket has a code but no status.
+    pub fn on_socket(problem: Problem) -> Self {
+        let status = match problem.code.as_deref() {
+            Some("store_unavailable" | "store_damaged" | "busy" | "shutting_down") => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            _ => StatusCode::CONFLICT,
+        };
+        Self::Refused { status, problem }
+    }
+
+    /// A lease was lost because its job was cancelled.
+    pub fn is_cancellation(&self) -> bool {
+        matches!(self, Self::Refused { problem, .. } if problem.cancelled)
     }
 
     pub fn status(&self) -> Option<StatusCode> {
@@ -63,7 +82,7 @@ impl Error {
 
     pub fn code(&self) -> Option<&str> {
         match self {
-            Self::Refused { code, .. } => code.as_deref(),
+            Self::Refused { problem, .. } => problem.code.as_deref(),
             _ => None,
         }
     }
@@ -73,8 +92,8 @@ impl Error {
         match self {
             Self::Unreachable(_) | Self::Lost(_) => true,
             // With a code, 502 and 504 are about a call. Without, they come from a proxy.
-            Self::Refused { status, code, .. } => {
-                matches!((status.as_u16(), code), (503, _) | (502 | 504, None))
+            Self::Refused { status, problem } => {
+                matches!((status.as_u16(), &problem.code), (503, _) | (502 | 504, None))
             }
             Self::Unsendable(_) | Self::Unexpected(_) => false,
         }

@@ -3,6 +3,7 @@
 
 mod connector;
 mod error;
+mod json;
 mod request;
 
 use std::path::Path;
@@ -25,7 +26,8 @@ use tokio_tungstenite::tungstenite::handshake::client::generate_key;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
 pub use connector::Address;
-pub use error::Error;
+pub use error::{Error, Problem};
+pub use json::{JsonBody, given, seconds, with_body, with_compact_body};
 pub use request::{Request, segment};
 
 /// The most that is held of one body, whichever way it goes. Servers allow far less by default.

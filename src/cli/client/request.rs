@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderName, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use serde_json::Value;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -42,6 +43,19 @@ impl Request {
         }
     }
 
+    pub fn put(path: String, body: impl Into<Bytes>) -> Self {
+        Self { method: Method::PUT, is_repeatable: true, ..Self::post(path, body) }
+    }
+
+    pub fn delete(path: String) -> Self {
+        Self { method: Method::DELETE, ..Self::post(path, Bytes::new()) }
+    }
+
+    /// For work that takes as long as the backlog makes it.
+    pub fn patient(self) -> Self {
+        self.wait(None)
+    }
+
     /// Says whether sending it twice does no harm.
     pub fn repeatable(self, is_repeatable: bool) -> Self {
         Self { is_repeatable, ..self }
@@ -52,6 +66,16 @@ impl Request {
             Some(value) => self.raw_param(name, value.to_string().as_bytes()),
             None => self,
         }
+    }
+
+    /// The members of a JSON object.
+    pub fn params(self, members: &Value) -> Self {
+        members.as_object().into_iter().flatten().fold(self, |request, (name, value)| match value {
+            Value::String(text) => request.param(name, Some(text)),
+            Value::Bool(is_on) => request.param(name, Some(u8::from(*is_on))),
+            // JSON would give a small number an exponent.
+            number => request.param(name, number.as_f64()),
+        })
     }
 
     pub fn flag(self, name: &str, is_on: bool) -> Self {

@@ -3,19 +3,21 @@
 use std::ffi::OsString;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{FusedFuture, FutureExt};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, Command};
-use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Guard, Job, Work};
-use crate::cli::console::{Console, print};
+use super::hand::Held;
+use super::{Job, Worker};
+use crate::cli::console::pass_on;
 use crate::cli::failure::{Exit, Failure};
 
 /// Between SIGTERM and SIGKILL.
@@ -24,11 +26,15 @@ pub const GRACE: Duration = Duration::from_secs(2);
 /// 4 KiB that the server keeps.
 const KEPT_ERRORS: usize = 4000;
 const PIECE: usize = 64 * 1024;
+pub const STOPPED: &str = "the worker was stopped";
+const REVOKED: &str = "it was cancelled, timed out or lost its lease";
 
 pub enum Ending {
     /// With the reply, which is empty unless the job is a call.
     Succeeded(Bytes),
     Failed(String),
+    FailedForGood(String),
+    Snoozed(String),
     /// Through no fault of the job.
     Interrupted(String),
 }
@@ -37,6 +43,12 @@ pub struct Run {
     pub ending: Ending,
     /// Why the worker should take no more jobs.
     pub trouble: Option<Failure>,
+}
+
+impl From<Ending> for Run {
+    fn from(ending: Ending) -> Self {
+        Self { ending, trouble: None }
+    }
 }
 
 /// Finds a mistyped program before it has cost any job an attempt.
@@ -55,13 +67,9 @@ pub fn check(command: &[OsString]) -> Result<(), String> {
     is_found.then_some(()).ok_or_else(|| format!("{program:?} is not a program that can be run"))
 }
 
-pub async fn run(
-    work: &Work,
-    job: &Job,
-    console: Console,
-    guard: &Guard,
-    abort: &CancellationToken,
-) -> Run {
+pub async fn run(worker: &Worker<'_>, held: &Held<'_>) -> Run {
+    let Worker { options: work, session, guard, stop, .. } = worker;
+    let job = &held.job;
     let mut child = match spawn(&work.command, job) {
         Ok(child) => child,
         Err(error) => return not_started(&error),
@@ -74,20 +82,20 @@ pub async fn run(
     let feed = async {
         if let Some(mut stdin) = stdin {
             // A command need not read its input.
-            drop(stdin.write_all(job.body()).await);
+            drop(stdin.write_all(&job.body).await);
         }
         std::future::pending().await
     };
     let output = drain(stdout, async |piece| {
-        if job.is_call() {
+        if job.is_call {
             if reply.len() + piece.len() > work.max_output {
                 return Err(format!("printed more than {} bytes (--max-output)", work.max_output));
             }
             reply.extend_from_slice(&piece);
-        } else if console.json {
+        } else if session.console.json {
             show_errors(piece).await;
         } else if trouble.is_none() {
-            trouble = print(piece).await.err();
+            trouble = pass_on(piece).await.err();
         }
         Ok(())
     });
@@ -103,26 +111,57 @@ pub async fn run(
         child.wait().await.map_err(|error| format!("cannot wait for the command: {error}"))
     };
     let limit = work.timeout.unwrap_or(Duration::MAX);
+    let mut exit = Box::pin(exit.fuse());
     let outcome = tokio::select! {
-        exit = exit => exit.map_err(Ending::Failed),
+        exit = &mut exit => exit.map_err(Ending::Failed),
         () = sleep(limit) => Err(Ending::Failed(format!("still running after {limit:?} (--timeout)"))),
-        () = abort.cancelled() => Err(Ending::Interrupted("the worker was stopped".to_owned())),
+        () = stop.now.cancelled() => Err(Ending::Interrupted(STOPPED.to_owned())),
+        () = held.revoked.cancelled() => Err(Ending::Failed(REVOKED.to_owned())),
         never = feed => never,
     };
-    if let (Err(_), Some(group)) = (&outcome, group) {
-        end(&mut child, group).await;
+    // Signals fail only when the group has ended by itself.
+    let signal =
+        |signal| group.filter(|_| outcome.is_err()).map(|it| kill_process_group(it, signal));
+    signal(Signal::TERM);
+    let deadline = Instant::now() + GRACE;
+    if !exit.is_terminated() {
+        // Its pipes stay open, so that it can print while it cleans up.
+        drop(timeout_at(deadline, &mut exit).await);
     }
+    drop(exit);
+    drop(timeout_at(deadline, child.wait()).await);
+    signal(Signal::KILL);
+    drop(timeout(GRACE, child.wait()).await);
     let explained = |summary: String| {
+        // Bytes that are not UTF-8 grow when they are replaced.
         let errors = String::from_utf8_lossy(&errors);
-        Ending::Failed(format!("{summary}\n{errors}").trim_end().to_owned())
+        let errors = &errors[errors.ceil_char_boundary(errors.len().saturating_sub(KEPT_ERRORS))..];
+        format!("{summary}\n{errors}").trim_end().to_owned()
     };
+    let is_in =
+        |codes: &[i32], status: ExitStatus| status.code().is_some_and(|code| codes.contains(&code));
     let ending = match outcome {
         Ok(status) if status.success() => Ending::Succeeded(reply.into()),
-        Ok(status) => explained(status.to_string()),
-        Err(Ending::Failed(summary)) => explained(summary),
+        Ok(status) if is_in(&work.final_exit, status) => {
+            Ending::FailedForGood(explained(status.to_string()))
+        }
+        Ok(status) if is_in(&work.snooze_exit, status) => {
+            Ending::Snoozed(explained(status.to_string()))
+        }
+        // systemd stops a service by signalling all of its processes.
+        Ok(status) if stop.soon.is_cancelled() && was_terminated(status) => {
+            Ending::Interrupted(STOPPED.to_owned())
+        }
+        Ok(status) => Ending::Failed(explained(status.to_string())),
+        Err(Ending::Failed(summary)) => Ending::Failed(explained(summary)),
         Err(ending) => ending,
     };
     Run { ending, trouble }
+}
+
+/// By SIGTERM, directly or as a shell reports it.
+fn was_terminated(status: ExitStatus) -> bool {
+    status.signal().or(status.code().map(|code| code - 128)) == Some(Signal::TERM.as_raw())
 }
 
 fn spawn(command: &[OsString], job: &Job) -> io::Result<Child> {
@@ -142,9 +181,9 @@ fn spawn(command: &[OsString], job: &Job) -> io::Result<Child> {
 fn not_started(error: &io::Error) -> Run {
     let reason = format!("cannot start the command: {error}");
     if error.kind() == ErrorKind::ArgumentListTooLong {
-        return Run { ending: Ending::Failed(reason), trouble: None };
+        return Ending::Failed(reason).into();
     }
-    // Going on would use up the attempts of every job in the queue.
+    // Every other job would meet the same.
     Run { trouble: Some(Failure::new(Exit::Failed, &reason)), ending: Ending::Interrupted(reason) }
 }
 
@@ -165,12 +204,4 @@ async fn drain(
 
 async fn show_errors(piece: Bytes) {
     drop(tokio::task::spawn_blocking(move || io::stderr().write_all(&piece)).await);
-}
-
-async fn end(child: &mut Child, group: Pid) {
-    // Both fail only when the group has ended by itself.
-    let _ = kill_process_group(group, Signal::TERM);
-    drop(timeout(GRACE, child.wait()).await);
-    let _ = kill_process_group(group, Signal::KILL);
-    drop(timeout(GRACE, child.wait()).await);
 }

@@ -1,42 +1,94 @@
-//! A job that this worker holds.
+//! A job that this worker holds, from a take or from the socket.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use http::StatusCode;
+use http::{HeaderName, StatusCode};
 use percent_encoding::percent_decode_str;
+use serde::Deserialize;
 
-use crate::cli::client::{Error, Request, Response, segment};
+use crate::cli::client::{Error, JsonBody, Request, Response, segment};
+use crate::jobs::headers::ATTRIBUTE_PREFIX;
 
 pub struct Job {
     pub id: String,
     pub queue: String,
+    pub lease: String,
     pub attempts: u32,
+    pub body: Bytes,
+    pub is_call: bool,
+    /// A live call, which lasts only as long as the socket that brought it.
+    pub is_live: bool,
+    label: Option<String>,
+    content_type: Option<String>,
+    attributes: Vec<(String, String)>,
+}
+
+/// A job on the socket.
+#[derive(Deserialize)]
+pub struct Sent {
+    id: String,
+    queue: String,
     lease: String,
-    taken: Response,
+    attempts: u32,
+    #[serde(flatten)]
+    body: JsonBody,
+    reply_to: Option<String>,
+    #[serde(default)]
+    live: bool,
+    label: Option<String>,
+    content_type: Option<String>,
+    #[serde(default)]
+    attributes: BTreeMap<String, String>,
 }
 
 impl Job {
     /// The job in the response to a take, if there was one.
-    pub fn of(taken: Response) -> Result<Option<Self>, Error> {
+    pub fn taken(taken: Response) -> Result<Option<Self>, Error> {
         if taken.status == StatusCode::NO_CONTENT {
             return Ok(None);
         }
         let header =
             |name| taken.header(name).ok_or_else(|| Error::Unexpected(format!("no {name} header")));
+        let attributes = taken.headers.iter().filter_map(|(name, value)| {
+            let name = name.as_str().strip_prefix(ATTRIBUTE_PREFIX)?;
+            Some((name.to_owned(), String::from_utf8_lossy(value.as_bytes()).into()))
+        });
         Ok(Some(Self {
             id: header("esub-id")?.to_owned(),
             queue: percent_decode_str(header("esub-queue")?).decode_utf8_lossy().into_owned(),
-            attempts: header("esub-attempts")?.parse().unwrap_or_default(),
             lease: header("esub-lease")?.to_owned(),
-            taken,
+            attempts: header("esub-attempts")?.parse().unwrap_or_default(),
+            body: taken.body.clone(),
+            is_call: taken.headers.contains_key("esub-reply-to"),
+            is_live: false,
+            label: taken.header("esub-label").map(str::to_owned),
+            content_type: taken.header("content-type").map(str::to_owned),
+            attributes: attributes.collect(),
         }))
     }
 
-    pub fn body(&self) -> &[u8] {
-        &self.taken.body
-    }
-
-    pub fn is_call(&self) -> bool {
-        self.taken.headers.contains_key("esub-reply-to")
+    pub fn sent(sent: Sent) -> Result<Self, Error> {
+        let Sent { id, queue, lease, attempts, label, content_type, .. } = sent;
+        // As in a take's headers, so that a command sees the same either way.
+        let as_header = |name: String| match HeaderName::try_from(&name) {
+            Ok(_) => name,
+            Err(_) => segment(&name).to_string(),
+        };
+        let attributes = sent.attributes.into_iter().map(|(name, value)| (as_header(name), value));
+        Ok(Self {
+            id,
+            queue,
+            lease,
+            attempts,
+            body: sent.body.into_bytes()?,
+            is_call: sent.live || sent.reply_to.is_some(),
+            is_live: sent.live,
+            label,
+            content_type,
+            attributes: attributes.collect(),
+        })
     }
 
     /// An ack, a nack or an extension.
@@ -48,21 +100,25 @@ impl Job {
     /// What the command is told. Every name has our prefix, so a job cannot set `PATH` or the like.
     pub fn variables(&self) -> impl Iterator<Item = (String, String)> {
         let own = [
-            ("ID", Some(self.id.clone())),
-            ("QUEUE", Some(self.queue.clone())),
-            ("ATTEMPTS", Some(self.attempts.to_string())),
-            ("LABEL", self.taken.header("esub-label").map(str::to_owned)),
-            ("CONTENT_TYPE", self.taken.header("content-type").map(str::to_owned)),
+            ("ID", Cow::from(&self.id)),
+            ("QUEUE", Cow::from(&self.queue)),
+            ("ATTEMPTS", self.attempts.to_string().into()),
+            ("LABEL", self.label.as_deref().unwrap_or_default().into()),
+            (
+                "CONTENT_TYPE",
+                self.content_type.as_deref().unwrap_or("application/octet-stream").into(),
+            ),
         ];
-        let own = own.map(|(name, value)| (format!("ESUB_JOB_{name}"), value.unwrap_or_default()));
-        let attributes = self.taken.headers.iter().filter_map(|(name, value)| {
-            let name = name.as_str().strip_prefix("esub-attr-")?.to_ascii_uppercase();
-            let name = name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-            Some((
-                format!("ESUB_JOB_ATTR_{name}"),
-                String::from_utf8_lossy(value.as_bytes()).into(),
-            ))
+        let own = own.map(|(name, value)| (format!("ESUB_JOB_{name}"), variable(&value)));
+        let attributes = self.attributes.iter().map(|(name, value)| {
+            let name = name.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+            (format!("ESUB_JOB_ATTR_{name}"), variable(value))
         });
         own.into_iter().chain(attributes)
     }
+}
+
+/// Control characters are encoded as in a header. With a NUL, no command could be started.
+fn variable(text: &str) -> String {
+    if text.contains(char::is_control) { segment(text).to_string() } else { text.to_owned() }
 }

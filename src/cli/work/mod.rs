@@ -1,33 +1,30 @@
 //! `esubd work QUEUE -- COMMAND`: run a command for each job.
-//!
-//! Jobs are taken over HTTP with timed leases, because those outlive a restart of the server and a
-//! websocket's do not.
 
 mod command;
 mod guard;
+mod hand;
 mod job;
+mod supply;
+mod verdict;
+mod worker;
 
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser;
-use clap::{Args, ValueHint};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use serde_json::json;
-use tokio::time::{Instant, sleep};
+use clap::{Args, ValueHint, value_parser};
+use tokio::sync::mpsc;
 
-use super::console::print_line;
+use super::client::{Request, segment};
 use super::failure::{Exit, Failure};
 use super::session::{Session, Stop};
 use crate::base::units;
-use crate::cli::client::{self, Request, segment};
-use command::Ending;
 use guard::Guard;
+use hand::Hand;
 use job::Job;
-
-const POLL: Duration = Duration::from_secs(25);
+use supply::Supply;
+use worker::Worker;
 
 #[derive(Debug, Args)]
 pub struct Work {
@@ -46,9 +43,18 @@ pub struct Work {
     /// End a command after this long, and fail its job [default: never]
     #[arg(long, value_name = "DURATION", value_parser = units::positive_duration)]
     timeout: Option<Duration>,
-    /// Keep a failed job back this long before its next attempt
-    #[arg(long, value_name = "DURATION", default_value = "0", value_parser = units::duration)]
-    retry_delay: Duration,
+    /// Keep a failed job back this long [default: the queue's backoff, but 0 for a call]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    retry_delay: Option<Duration>,
+    /// Exit codes that fail a job for good, joined by commas
+    #[arg(long, value_name = "CODES", value_delimiter = ',', value_parser = value_parser!(i32).range(1..=255))]
+    final_exit: Vec<i32>,
+    /// Exit codes that put a job off without spending an attempt
+    #[arg(long, value_name = "CODES", value_delimiter = ',', value_parser = value_parser!(i32).range(1..=255))]
+    snooze_exit: Vec<i32>,
+    /// How long they put it off
+    #[arg(long, value_name = "DURATION", default_value = "10", value_parser = units::positive_duration, requires = "snooze_exit")]
+    snooze_delay: Duration,
     /// Fail a call whose command prints more than this
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = units::size)]
     max_output: usize,
@@ -73,14 +79,24 @@ fn media_type(text: &str) -> Result<String, &'static str> {
 impl Work {
     pub async fn run(self, session: &Session) -> Result<(), Failure> {
         command::check(&self.command).map_err(|cause| Failure::new(Exit::Usage, cause))?;
+        if let Some(code) = self.final_exit.iter().find(|code| self.snooze_exit.contains(code)) {
+            return Err(Failure::new(
+                Exit::Usage,
+                format!("{code} is in both --final-exit and --snooze-exit"),
+            ));
+        }
         self.check_list(session).await?;
         let guard = Guard::start().unwrap_or_else(|error| {
             let risk = "commands will outlive this worker if it is killed";
             session.console.warn(format!("cannot run /bin/sh, so {risk}: {error}"));
             Guard::default()
         });
-        let worker = Worker { options: &self, session, guard, stop: Stop::on_signals()? };
-        worker.run().await
+        let hand =
+            &Hand::new(self.concurrency.get(), self.count.map_or(usize::MAX, NonZeroUsize::get));
+        // The hand bounds what can arrive.
+        let (arrivals, arrived) = mpsc::unbounded_channel();
+        let (supply, stop) = (Supply::new(&self, session, hand, arrivals), Stop::on_signals()?);
+        Worker { options: &self, session, hand, supply, guard, stop }.run(arrived).await
     }
 
     /// `high, low` names a queue whose name starts with a space, which is rarely what was meant.
@@ -99,142 +115,5 @@ impl Work {
             session.console.warn(format!("working on the queue {name:?}: {ADVICE}"));
         }
         Ok(())
-    }
-}
-
-struct Worker<'a> {
-    options: &'a Work,
-    session: &'a Session,
-    guard: Guard,
-    stop: Stop,
-}
-
-impl Worker<'_> {
-    /// Takes a job whenever a command may start. Whatever ends the taking, the commands that are
-    /// running finish and are settled first.
-    async fn run(&self) -> Result<(), Failure> {
-        let mut wanted = self.options.count.map_or(usize::MAX, NonZeroUsize::get);
-        let (mut running, mut failure) = (FuturesUnordered::new(), None);
-        let mut taking = Box::pin(self.take());
-        while wanted > 0 && failure.is_none() {
-            tokio::select! {
-                // A job that has arrived is worked on, even if a signal came with it.
-                biased;
-                Some(finished) = running.next() => failure = Result::err(finished),
-                taken = &mut taking, if running.len() < self.options.concurrency.get() => {
-                    match taken {
-                        Ok(job) => running.push(self.perform(job)),
-                        Err(error) => failure = Some(error.into()),
-                    }
-                    wanted -= 1;
-                    taking = Box::pin(self.take());
-                }
-                () = self.stop.soon.cancelled() => break,
-            }
-        }
-        drop(taking);
-        if self.stop.soon.is_cancelled() && !running.is_empty() {
-            self.session.console.warn("finishing the running jobs; signal again to end them");
-        }
-        while let Some(finished) = running.next().await {
-            failure = failure.or(finished.err());
-        }
-        failure.map_or(Ok(()), Err)
-    }
-
-    async fn take(&self) -> Result<Job, client::Error> {
-        if self.stop.soon.is_cancelled() {
-            return std::future::pending().await;
-        }
-        let Work { queue, lease, label, name, .. } = self.options;
-        let name = name.clone().unwrap_or_else(|| {
-            format!("{}-{}", gethostname::gethostname().to_string_lossy(), std::process::id())
-        });
-        let request = Request::post(format!("/queues/{}/take", segment(queue)), "")
-            .duration("lease", Some(*lease))
-            .param("label", label.as_ref())
-            .param("worker", Some(name))
-            .wait(Some(POLL));
-        loop {
-            if let Some(job) = Job::of(self.session.insist(None, || request.clone()).await?)? {
-                return Ok(job);
-            }
-        }
-    }
-
-    /// An error is one that makes it pointless to take more jobs.
-    async fn perform(&self, job: Job) -> Result<(), Failure> {
-        let (console, started) = (self.session.console, Instant::now());
-        let work = async {
-            let run = command::run(self.options, &job, console, &self.guard, &self.stop.now).await;
-            let settled = tokio::select! {
-                settled = self.settle(&job, run.ending) => settled,
-                () = self.given_up() => Err("the worker was stopped".to_owned()),
-            };
-            (settled, run.trouble)
-        };
-        let (settled, trouble) = tokio::select! {
-            done = work => done,
-            never = self.keep_lease(&job) => match never {},
-        };
-        let reason = settled.err();
-        if console.json {
-            let seconds = started.elapsed().as_secs_f64();
-            let (id, queue, attempts, ok) = (&job.id, &job.queue, job.attempts, reason.is_none());
-            let report = json!({
-                "id": id, "queue": queue, "attempts": attempts,
-                "ok": ok, "reason": reason, "seconds": seconds,
-            });
-            print_line(report).await?;
-        } else if let Some(reason) = reason {
-            // The command's own error output has been shown already.
-            let summary = reason.lines().next().unwrap_or_default();
-            console.warn(format!("job {} failed on attempt {}: {summary}", job.id, job.attempts));
-        }
-        trouble.map_or(Ok(()), Err)
-    }
-
-    /// Ends when a second signal has waited long enough for the server.
-    async fn given_up(&self) {
-        self.stop.now.cancelled().await;
-        sleep(command::GRACE).await;
-    }
-
-    /// The error is why the job is not done.
-    async fn settle(&self, job: &Job, ending: Ending) -> Result<(), String> {
-        let Work { lease, content_type, retry_delay, .. } = self.options;
-        // After a lease's length with no server, the job is no longer ours to settle.
-        let deadline = Some(Instant::now() + *lease);
-        let (reason, to, delay) = match ending {
-            Ending::Succeeded(reply) => {
-                let ack = job.request("ack", reply).content_type(content_type.as_deref());
-                match self.session.insist(deadline, || ack.clone()).await {
-                    Ok(_) => return Ok(()),
-                    Err(error) => (format!("the ack failed: {error}"), "back", *retry_delay),
-                }
-            }
-            Ending::Failed(reason) => (reason, "back", *retry_delay),
-            Ending::Interrupted(reason) => (reason, "front", Duration::ZERO),
-        };
-        let nack = job.request("nack", reason.clone()).param("to", Some(to));
-        let nack = nack.duration("delay", Some(delay));
-        // If this fails too, the lease's end gives the job back.
-        drop(self.session.insist(deadline, || nack.clone()).await);
-        Err(reason)
-    }
-
-    /// A lost lease does not end the command, since half-done work is worse than a repeat.
-    async fn keep_lease(&self, job: &Job) -> std::convert::Infallible {
-        let lease = self.options.lease;
-        let extend = job.request("extend", "").duration("lease", Some(lease)).repeatable(true);
-        let mut pause = lease / 3;
-        loop {
-            sleep(pause).await;
-            pause = match self.session.client.send(&extend).await {
-                Ok(_) => lease / 3,
-                Err(error) if error.code() == Some("lease_lost") => Duration::MAX,
-                Err(_) => (lease / 10).min(Duration::from_secs(1)),
-            };
-        }
     }
 }

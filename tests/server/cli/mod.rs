@@ -1,7 +1,11 @@
 //! The client subcommands, against the real server.
 
+mod between;
 mod connection;
+mod failures;
 mod jobs;
+mod leases;
+mod manage;
 mod replies;
 mod work;
 
@@ -13,6 +17,7 @@ use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStderr, ChildStdout, Command};
 
+use self::between::Between;
 use crate::support::{Server, esubd, eventually, soon};
 
 /// `esubd WORDS`, with the server's address in the environment.
@@ -37,10 +42,27 @@ async fn run_with_input(server: &Server, words: &[&str], input: &[u8]) -> Ended 
     tokio::join!(feed, running.end()).1
 }
 
+const UNTIL_TERM: &str =
+    "trap 'echo terminated >&2; exit 1' TERM; sleep 100 & echo started >&2; wait";
+/// Says that it has started, and runs until the test makes the file `go` or is over.
+const GATED: &str = "echo started >&2; until [ -e go -o ! -e esubd.db ]; do sleep 0.02; done; cat";
+
+fn work(server: &Server, flags: &[&str], script: &str) -> Running {
+    start(server, &[&["work", "q"], flags, &["--", "sh", "-c", script]].concat())
+}
+
+fn open_gate(server: &Server) {
+    std::fs::write(server.folder.path().join("go"), "").unwrap();
+}
+
 /// kill -9, and once `outage` is over, a new server on the same files and port.
 async fn restart(mut server: Server, outage: impl Future) -> Server {
     server.kill().await;
     outage.await;
+    same_again(&server).await
+}
+
+async fn same_again(server: &Server) -> Server {
     let port = server.address.port().to_string();
     Server::in_folder(Arc::clone(&server.folder), &[], &[("ESUB_PORT", &port)]).await
 }
@@ -48,6 +70,14 @@ async fn restart(mut server: Server, outage: impl Future) -> Server {
 async fn until_queue(server: &Server, queue: &str, figure: &str, value: u64) {
     let holds = async || server.get(&format!("/queues/{queue}")).await.json()[figure] == value;
     eventually(&format!("{queue} has {value} {figure}"), holds).await;
+}
+
+async fn first_job(server: &Server, state: &str) -> Value {
+    server.get(&format!("/queues/q/jobs?state={state}")).await.json()["jobs"][0].clone()
+}
+
+async fn totals(server: &Server) -> Value {
+    server.get("/queues/q").await.json()["totals"].take()
 }
 
 struct Running {

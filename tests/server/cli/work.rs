@@ -1,17 +1,6 @@
 use super::*;
 use crate::support::noise;
 
-/// Says that it has started, and runs until the test makes the file `go` or is over.
-const GATED: &str = "echo started >&2; until [ -e go -o ! -e esubd.db ]; do sleep 0.02; done; cat";
-
-fn work(server: &Server, flags: &[&str], script: &str) -> Running {
-    start(server, &[&["work", "q"], flags, &["--", "sh", "-c", script]].concat())
-}
-
-fn open_gate(server: &Server) {
-    std::fs::write(server.folder.path().join("go"), "").unwrap();
-}
-
 fn is_running(pid: &str) -> bool {
     std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|it| !it.contains(") Z "))
 }
@@ -142,7 +131,7 @@ async fn a_second_signal_ends_the_command_with_its_children_and_gives_the_job_ba
     worker.signal(Signal::INT);
     assert_eq!(worker.end().await.code, 0);
     let job = &server.get("/queues/q/jobs").await.json()["jobs"][0];
-    assert_eq!(job["reason"], "the worker was stopped");
+    assert_eq!(job["attempts"], 0);
     eventually("the grandchild has ended", async || !is_running(&grandchild)).await;
 }
 
