@@ -10,8 +10,7 @@ use super::site::Request;
 use crate::app::App;
 use crate::base::text;
 use crate::store::{BadQueueName, QueueName};
-use crate::web::Params;
-use crate::web::{Problem, Query, body};
+use crate::web::{Params, Problem, Query, body, coding};
 
 pub struct Asked {
     pub head: Parts,
@@ -19,7 +18,16 @@ pub struct Asked {
 }
 
 impl Asked {
+    /// For a body that is JSON, which means nothing until its `Content-Encoding` is undone.
     pub async fn read(app: &App, request: Request) -> Result<Self, Problem> {
+        let Self { head, body } = Self::opaque(app, request).await?;
+        let body =
+            coding::decode(&head.headers, body, app.config.limits.max_body, &app.budget).await?;
+        Ok(Self { head, body })
+    }
+
+    /// For protocols that carry bytes from a sender to a receiver, who may have agreed on a coding.
+    pub async fn opaque(app: &App, request: Request) -> Result<Self, Problem> {
         let (head, body) = request.into_parts();
         let payload = body::read(body, &app.config.limits, &app.budget).await?;
         Ok(Self { head, body: payload.into_whole(&app.budget)? })

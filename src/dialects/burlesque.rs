@@ -69,7 +69,7 @@ impl Dialect for Burlesque {
             // The Go client takes any response to a poll for a message, whatever its status.
             return Ok(self.subscribe(request).await.unwrap_or_else(reply::hang_up));
         }
-        let asked = Asked::read(&self.app, request).await?;
+        let asked = Asked::opaque(&self.app, request).await?;
         match asked.path() {
             "/publish" => self.publish(&asked).await,
             "/status" => self.status(asked.query().bytes("rates").is_some()).await,
@@ -115,7 +115,7 @@ impl Burlesque {
 
     async fn subscribe(&self, request: Request) -> Option<Response> {
         let app = &self.app;
-        let queues = queues_of(&Asked::read(app, request).await.ok()?);
+        let queues = queues_of(&Asked::opaque(app, request).await.ok()?);
         let take = Take { create_queues: false, ..Take::new(queues, Hold::Remove) };
         let deadline = app.config.dialects.burlesque_poll_limit.map(|limit| Instant::now() + limit);
         let waiting = app.queues.wait_and_take(take, deadline);

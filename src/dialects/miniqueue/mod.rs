@@ -75,7 +75,7 @@ impl MiniQueue {
     }
 
     async fn publish(&self, topic: QueueName, request: Request) -> Answer {
-        let asked = Asked::read(&self.app, request).await?;
+        let asked = Asked::opaque(&self.app, request).await?;
         self.app.queues.push(NewJob::new(topic, asked.body.clone())).await?;
         Ok(StatusCode::CREATED.into_response())
     }

@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 
 use super::{bad_request, given, not_found, worker_of};
 use crate::app::App;
+use crate::base::units;
 use crate::dialects::asked::{Asked, short};
 use crate::dialects::json;
 use crate::dialects::reply::{self, JSON};
@@ -31,13 +32,8 @@ fn blank_job(queue: QueueName, asked: &Asked) -> Result<NewJob, Problem> {
     if asked.body.is_empty() {
         return Err(bad_request("job is missing"));
     }
-    let start = given(asked, "delayed")?.map(|text| {
-        // The bound refuses a time in milliseconds, which would otherwise wait for millennia.
-        let seconds = text.parse::<f64>().ok().filter(|seconds| (0.0..1e11).contains(seconds));
-        let seconds = seconds.ok_or_else(|| bad_request("delayed must be Unix time in seconds"))?;
-        Ok::<_, Problem>(Start::At((seconds * 1e3) as i64))
-    });
-    let start = start.transpose()?;
+    let start = given(asked, "delayed")?.map(|text| units::time(&text).map(Start::At)).transpose();
+    let start = start.map_err(|_| bad_request("delayed must be Unix time in seconds"))?;
     Ok(NewJob {
         content: Content { content_type: Some(JSON.to_owned()), body: Bytes::new() },
         start,

@@ -9,8 +9,7 @@ use crate::dialects::asked::{Asked, decoded, queue_name};
 use crate::dialects::json::Field;
 use crate::jobs::topics::MAX_FILTER_BYTES;
 use crate::store::QueueName;
-use crate::web::Params;
-use crate::web::Problem;
+use crate::web::{Params, Problem};
 
 pub const BLANK: &str = "cannot be blank";
 

@@ -18,8 +18,7 @@ use crate::store::{
     Action, Attributes, Content, Hold, Job, JobId, JobRef, Nack, NewJob, Place, QueueName, Settled,
     Take,
 };
-use crate::web::Params;
-use crate::web::Problem;
+use crate::web::{Params, Problem};
 
 const DEFAULT_LIMIT: usize = 10;
 

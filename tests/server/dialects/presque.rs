@@ -222,3 +222,11 @@ async fn errors() {
     assert_eq!(server.get("/").await.header("content-type"), Some("text/html; charset=utf-8"));
     assert_eq!(server.json_at("/status/").await["size"], 0);
 }
+
+#[tokio::test]
+async fn a_delay_may_end_at_an_rfc_3339_time() {
+    let server = start().await;
+    server.insert("POST /q/q?delayed=2090-01-01T01:00:00%2B01:00", "{}").await;
+    let page = server.native.get("/queues/q/jobs?state=delayed").await.json();
+    assert_eq!(page["jobs"][0]["due"], 3_786_912_000.0);
+}

@@ -1,5 +1,6 @@
 //! What holds for all dialects.
 
+use std::io::Write;
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -200,4 +201,30 @@ async fn long_listings_wait_for_room_in_the_budget_and_come_whole() {
         let entries = listed.pointer(list).unwrap().as_array().unwrap().iter();
         assert!(entries.map(|it| it.pointer(field).unwrap()).eq(&bodies), "{dialect}");
     }
+}
+
+#[tokio::test]
+async fn compressed_json_is_decoded_and_opaque_bodies_stay_as_they_are() {
+    let server = all(&Certificate::new(), &[("ESUB_MQGO_QUEUE", "apart")]).await;
+    let gzip = |text: &str| {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+        encoder.write_all(text.as_bytes()).unwrap();
+        encoder.finish().unwrap()
+    };
+    let send = async |dialect, line, coding, text| {
+        let headers = [("content-type", "application/json"), ("content-encoding", coding)];
+        server.dialect(dialect).send(line, &headers, gzip(text)).await.status
+    };
+    for (dialect, line, text) in [
+        ("presque", "POST /q/q", "1"),
+        ("dispenserd", "POST /schedule", r#"{"lane":"q","message":"1"}"#),
+        ("psqlqueue", "POST /v1/queues/q/messages", r#"{"body":"1"}"#),
+    ] {
+        assert_eq!(send(dialect, line, "br", text).await, 415, "{dialect}");
+        assert!(send(dialect, line, "gzip", text).await < 300, "{dialect}");
+        assert_eq!(server.post("/queues/q/take", "").await.said(), (200, "1"), "{dialect}");
+    }
+    assert_eq!(send("mq-go", "POST /send/", "gzip", r#"{"body":"1"}"#).await, 200);
+    assert_eq!(send("burlesque", "POST /publish?queue=q", "gzip", "1").await, 200);
+    assert_eq!(server.post("/queues/q/take", "").await.body, gzip("1"));
 }
