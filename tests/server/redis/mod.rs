@@ -1,18 +1,25 @@
 //! Several nodes that keep their queues in one Redis.
 
 mod access;
+mod aof;
+mod bounds;
 mod calls;
+mod clock;
+mod damage;
 mod degraded;
 mod lookups;
 mod lost_answers;
 mod migrate;
 mod node_faults;
 mod redis_faults;
+mod refusals;
 mod relay;
 mod sentinels;
 mod shards;
 mod sharing;
 mod traffic;
+mod upgrade;
+mod vouching;
 
 use serde_json::Value;
 use tokio::task::JoinHandle;

@@ -1,0 +1,65 @@
+//! With `ESUB_REDIS_REPLICAS`, an answer stands after a failover, even one about an earlier write.
+
+use rustix::process::Signal;
+
+use super::*;
+use crate::support::redis::Redis;
+
+const REPLICATED: &[(&str, &str)] = &[("ESUB_REDIS_REPLICAS", "1")];
+
+async fn primary_and_replica() -> (Redis, Redis) {
+    let primary = Redis::start().await;
+    let replica = Redis::with(&format!("replicaof 127.0.0.1 {}", primary.port.number)).await;
+    let info = async || primary.query::<String>(&["INFO", "replication"]).await;
+    eventually("the replica is in step", async || info().await.contains("state=online")).await;
+    (primary, replica)
+}
+
+async fn until_status(node: &Client, line: &str, statuses: &[u16]) {
+    eventually(line, async || statuses.contains(&node.send(line, &[], "").await.status)).await;
+}
+
+/// From Redis 7.2 on, `WAIT` returns at once for a connection that has written nothing new.
+#[tokio::test]
+async fn a_repeat_on_another_node_waits_for_the_replica_too() {
+    let (primary, replica) = primary_and_replica().await;
+    let (one, other) = two_nodes(&primary.url(), REPLICATED).await;
+    until_status(&other, "POST /queues/deleted/jobs", &[201]).await;
+    replica.signal(Signal::STOP);
+    let repeats = [
+        ("POST /queues/q/jobs?unique=k", 200),
+        ("POST /call/q?id=c&wait=0", 504),
+        ("PUT /topics/t", 200),
+        ("DELETE /queues/deleted", 404),
+    ];
+    for (line, _) in repeats {
+        assert_unavailable(&one.send(line, &[], "").await);
+        assert_unavailable(&other.send(line, &[], "").await);
+    }
+    replica.signal(Signal::CONT);
+    for (line, status) in repeats {
+        until_status(&other, line, &[status]).await;
+    }
+    assert_eq!(figures(&other, "q").await["ready"], 2);
+}
+
+#[tokio::test]
+async fn a_job_taken_with_no_lease_is_not_delivered_again_after_a_failover() {
+    let (mut primary, replica) = primary_and_replica().await;
+    let before = node(&primary.url(), REPLICATED).await;
+    for key in ["first", "second"] {
+        let path = format!("/queues/q/jobs?unique={key}");
+        eventually("it is pushed", async || before.post(&path, key).await.status < 300).await;
+    }
+    let take = async |node: &Client| node.post("/queues/q/take?ack=auto", "").await;
+    eventually("one is delivered", async || take(&before).await.text() == "first").await;
+    let has_one = async || replica.query::<u32>(&["HLEN", "esub:{all}:1:jobs"]).await == 3;
+    eventually("the replica knows", has_one).await;
+    replica.query::<()>(&["REPLICAOF", "NO", "ONE"]).await;
+    assert_unavailable(&take(&before).await);
+
+    primary.kill();
+    let after = node(&replica.url(), &[]).await;
+    assert_eq!(take(&after).await.said(), (200, "second"));
+    assert_eq!(take(&after).await.status, 204);
+}
