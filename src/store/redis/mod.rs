@@ -12,6 +12,7 @@ mod listings;
 mod notices;
 mod operation;
 mod push;
+mod replies;
 mod session;
 mod take;
 #[cfg(test)]
@@ -34,9 +35,6 @@ use self::operation::Effect::{Lasting, Passing};
 use self::operation::{Effect, Family, Operation, exact, maybe};
 use super::*;
 use crate::redis::Link;
-
-/// Sequence numbers stay below this.
-const LAST_SEQ: u64 = 1 << 47;
 
 pub struct RedisStore {
     shared: Arc<Shared>,
@@ -129,19 +127,6 @@ impl Shared {
     /// An operation whose first argument is the queue or the kind of record that picks its part.
     fn on(&self, name: &str, family: Family, operation: &str, effect: Effect) -> Operation {
         Operation::new(self.part_of(name), family, operation, effect).arg(name)
-    }
-
-    /// An operation on the replies under one key and token.
-    fn on_replies(
-        &self,
-        key: &str,
-        token: TokenDigest,
-        operation: &str,
-        effect: Effect,
-    ) -> Operation {
-        Operation::new(self.part_of_key(key), Family::Replies, operation, effect)
-            .arg(key)
-            .arg(&token.0[..])
     }
 }
 
@@ -271,34 +256,15 @@ impl Store for RedisStore {
     }
 
     async fn read_replies(&self, read: ReadReplies) -> Result<Vec<StoredReply>> {
-        let mut after = read.after.min(LAST_SEQ);
-        let found: Vec<(u64, bool, Vec<u8>)> = loop {
-            let operation =
-                (self.shared.on_replies(&read.key, read.token, "read_replies", Passing)).arg((
-                    read.only_missed,
-                    after,
-                    exact(read.max_count),
-                    exact(read.max_bytes.max(1)),
-                ));
-            match self.shared.run(operation).await? {
-                (_, Some(expired_up_to)) => after = expired_up_to,
-                (found, None) => break found,
-            }
-        };
-        let reply = |(seq, missed, packed)| {
-            Ok(StoredReply { seq, missed, content: wire::unpack(packed)?.0 })
-        };
-        found.into_iter().map(reply).collect()
+        self.shared.read_replies(&read).await
     }
 
     async fn mark_delivered(&self, key: String, token: TokenDigest, seqs: Vec<u64>) -> Result<()> {
-        let seqs: Vec<_> = seqs.into_iter().map(|seq| seq.min(LAST_SEQ)).collect();
-        let operation = self.shared.on_replies(&key, token, "mark_delivered", Passing);
-        self.shared.run(operation.arg(seqs)).await
+        self.shared.mark_delivered(&key, token, seqs).await
     }
 
     async fn delete_replies(&self, key: String, token: TokenDigest) -> Result<bool> {
-        self.shared.run(self.shared.on_replies(&key, token, "delete_replies", Lasting)).await
+        self.shared.delete_replies(&key, token).await
     }
 
     async fn workers(&self, after: Option<String>, limit: usize) -> Result<Vec<Worker>> {

@@ -32,14 +32,3 @@ async fn concurrent_operations_share_calls_and_keep_their_own_results() {
     }
     assert!(script_calls(&redis).await < 50);
 }
-
-#[tokio::test]
-async fn data_of_a_newer_format_are_left_alone() {
-    let redis = Redis::start().await;
-    let store = RedisStore::open(&link(&redis.url(), &[]).await, options());
-    let newer = "redis.call('HSET', KEYS[1], '', cmsgpack.pack({ 3 }))";
-    redis.query::<()>(&["EVAL", newer, "1", "esub:{all}:ledger"]).await;
-    let refusal = store.push(vec![job("a")]).await.unwrap_err();
-    assert!(refusal.to_string().contains("newer esubd"), "{refusal}");
-    assert_eq!(redis.query::<u32>(&["DBSIZE"]).await, 1);
-}

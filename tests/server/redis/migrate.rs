@@ -21,16 +21,19 @@ async fn take_and(server: &Client, queue: &str, action: &str, body: &str) {
     assert_eq!(server.post(&format!("{}/{action}", lease_path(&job)), body).await.status, 204);
 }
 
-/// Puts in some of everything, and returns a job that is leased.
-async fn fill(server: &Client) -> Answer {
-    let settings = json!({ "max_attempts": 2, "lease": "1h", "max_jobs": 5000 });
+/// Puts in some of everything, and returns a job that is leased and one that was cancelled so.
+async fn fill(server: &Client) -> (Answer, Answer) {
+    let settings = json!({
+        "max_attempts": 2, "lease": "1h", "max_jobs": 5000,
+        "timeout": "2h", "backoff": 3, "max_backoff": 4,
+    });
     server.send("PUT /queues/q", &[], settings.to_string()).await;
     push(server, "q", "dead").await;
     take_and(server, "q", "nack", "first").await;
     take_and(server, "q", "nack", "second").await;
     push(server, "q", "leased").await;
     let leased = server.post("/queues/q/take?worker=ben", "").await;
-    push(server, "q?delay=1h&ttl=2h", "delayed").await;
+    push(server, "q?delay=1h&ttl=2h&max_attempts=7&timeout=9", "delayed").await;
     push(server, "q", "nacked").await;
     let jobs: Vec<_> =
         (0..900).map(|n| json!({ "body": "bulk", "priority": 600 + n % 3 })).collect();
@@ -41,6 +44,9 @@ async fn fill(server: &Client) -> Answer {
 
     server.post("/call/calls?id=answered&wait=0&token=t", "").await;
     take_and(server, "calls", "ack", "answer").await;
+    server.post("/call/calls?id=cancelled&wait=0", "").await;
+    let cancelled = server.post("/queues/calls/take", "").await;
+    assert_eq!(server.send("DELETE /call/calls/cancelled", &[], "").await.status, 204);
     server.post("/call/calls?id=open&wait=0", "open").await;
     server.post("/queues/paused/pause", "").await;
     for body in ["first", "second"] {
@@ -49,7 +55,7 @@ async fn fill(server: &Client) -> Answer {
     server.send("PUT /topics/news", &[], "").await;
     let subscription = json!({ "queue": "paused" }).to_string();
     server.send("PUT /topics/news/subscriptions/all", &[], subscription).await;
-    leased
+    (leased, cancelled)
 }
 
 /// All that the listings show, but for what depends on the moment.
@@ -74,7 +80,7 @@ async fn contents(server: &Client) -> Vec<Value> {
 
 async fn everything_is_moved(url: &str) {
     let mut old = Server::start().await;
-    let leased = fill(&old).await;
+    let (leased, cancelled) = fill(&old).await;
     let last_id: u64 = push(&old, "held", "held").await.parse().unwrap();
     let mut worker = old.socket("/queues/held/consume").await;
     worker.json().await;
@@ -89,10 +95,17 @@ async fn everything_is_moved(url: &str) {
     };
     let (untouched, new) = (files(), node(url, &[]).await);
     let (done, said) = migrate(old.folder.path(), url).await;
-    assert!(done && said.contains("queues 4, jobs 907, stored replies 3, calls 2"), "{said}");
+    assert!(done && said.contains("queues 4, jobs 907, stored replies 3, calls 3"), "{said}");
     assert!(files() == untouched);
     assert_eq!(contents(&new).await, before);
 
+    assert_eq!(new.post(&format!("{}/ack", lease_path(&cancelled)), "").await.status, 409);
+    assert_eq!(new.get("/call/calls/cancelled").await.json()["code"], "call_cancelled");
+    // No extension outlasts the attempt's timeout.
+    new.post(&format!("{}/extend?lease=5h", lease_path(&leased)), "").await;
+    let job =
+        new.get(&format!("/queues/q/jobs/{}", leased.header("esub-id").unwrap())).await.json();
+    assert!(job["due"].as_f64().unwrap() - job["created"].as_f64().unwrap() < 3.0 * 3600.0);
     assert_eq!(new.post(&format!("{}/ack", lease_path(&leased)), "").await.status, 204);
     assert_eq!(new.post("/queues/held/take?wait=1h", "").await.text(), "held");
     assert_eq!(new.post("/queues/q/jobs?unique=k", "").await.status, 200);

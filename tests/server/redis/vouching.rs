@@ -29,6 +29,7 @@ async fn a_repeat_on_another_node_waits_for_the_replica_too() {
     let repeats = [
         ("POST /queues/q/jobs?unique=k", 200),
         ("POST /call/q?id=c&wait=0", 504),
+        ("GET /call/q/c", 202),
         ("PUT /topics/t", 200),
         ("DELETE /queues/deleted", 404),
     ];

@@ -1,15 +1,14 @@
-//! Jobs, queues and workers as the scripts take and return them.
+//! Jobs and calls.
 
 use std::time::Duration;
 
 use ::redis::FromRedisValue;
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
-use super::operation::{Operation, exact, maybe};
+use super::{answer_size, damaged, marked, millis, nonce, pack, pack_reply, unmarked, unpack};
 use crate::redis::{Value, parse};
 use crate::store::job::Origin;
-use crate::store::time::{LATEST, after};
+use crate::store::redis::operation::{Operation, maybe};
+use crate::store::time::LATEST;
 use crate::store::*;
 
 /// The rank of a lease that has no deadline.
@@ -32,72 +31,6 @@ pub fn state_number(state: JobState) -> u8 {
 pub fn state(number: u8) -> Result<JobState> {
     let states = [JobState::Ready, JobState::Delayed, JobState::Leased, JobState::Dead];
     states.get(usize::from(number)).copied().ok_or_else(|| damaged("state"))
-}
-
-pub fn damaged(what: &str) -> StoreError {
-    StoreError::Damaged(format!("Redis holds an unreadable {what}"))
-}
-
-/// An optional text, in the form that keeps an empty one apart from none.
-pub fn marked(text: &Option<String>) -> String {
-    text.as_ref().map(|text| format!("={text}")).unwrap_or_default()
-}
-
-pub fn unmarked(text: &str) -> Option<String> {
-    text.strip_prefix('=').map(str::to_owned)
-}
-
-pub fn millis(span: Duration) -> Millis {
-    after(0, span)
-}
-
-pub fn nonce(nonce: u64) -> String {
-    format!("{nonce:012x}")
-}
-
-/// The lower end of a range of names.
-pub fn names_after(name: Option<String>) -> String {
-    name.map_or_else(|| "-".to_owned(), |name| format!("({name}"))
-}
-
-/// What stands in the line before a stored body. The line is empty if this is.
-#[derive(Default, Serialize, Deserialize)]
-struct Head {
-    #[serde(rename = "type", default, skip_serializing_if = "Option::is_none")]
-    content_type: Option<String>,
-    #[serde(default, skip_serializing_if = "Attributes::is_empty")]
-    attributes: Attributes,
-}
-
-pub fn pack(content: &Content, attributes: &Attributes) -> Vec<u8> {
-    let mut packed = Vec::new();
-    if content.content_type.is_some() || !attributes.is_empty() {
-        let (content_type, attributes) = (content.content_type.clone(), attributes.clone());
-        packed = serde_json::to_vec(&Head { content_type, attributes }).unwrap_or_default();
-    }
-    packed.reserve_exact(1 + content.body.len());
-    packed.push(b'\n');
-    packed.extend_from_slice(&content.body);
-    packed
-}
-
-pub fn pack_reply(content: &Content) -> Vec<u8> {
-    pack(content, &Attributes::new())
-}
-
-pub fn unpack(packed: Vec<u8>) -> Result<(Content, Attributes)> {
-    let mut head = Bytes::from(packed);
-    let end = head.iter().position(|&byte| byte == b'\n').ok_or_else(|| damaged("body"))?;
-    let body = head.split_off(end + 1);
-    let head = if end == 0 { Ok(Head::default()) } else { serde_json::from_slice(&head) };
-    let Head { content_type, attributes } = head.map_err(|_| damaged("body"))?;
-    Ok((Content { content_type, body }, attributes))
-}
-
-/// What the reply to a call counts for, but for its key.
-pub fn answer_size(content: &Content) -> u64 {
-    let (token, content) = (TokenDigest([0; 32]), content.clone());
-    NewReply { key: String::new(), token, content, missed: true }.size()
 }
 
 /// How a job comes by its content.
@@ -177,27 +110,6 @@ pub fn add_removal(operation: &mut Operation, queue: &str, lease: Lease) {
     operation.push((queue, lease.job, nonce(lease.nonce), "remove"));
 }
 
-/// All but `must_exist`.
-pub fn add_change(operation: &mut Operation, change: &QueueChange) {
-    let QueueChange { lease, delay, retention, timeout, backoff, max_backoff, .. } = *change;
-    for span in [lease, delay, retention, timeout, backoff, max_backoff] {
-        operation.push(maybe(span.map(millis)));
-    }
-    let (max_jobs, paused) = (change.max_jobs.map(exact), change.paused.map(u8::from));
-    operation.push((maybe(change.max_attempts), maybe(max_jobs), maybe(paused)));
-}
-
-pub fn add_settings(operation: &mut Operation, settings: QueueSettings) {
-    let QueueSettings { lease, delay, retention, timeout, backoff, max_backoff, .. } = settings;
-    operation.push(&[lease, delay, retention, timeout, backoff, max_backoff].map(millis)[..]);
-    operation.push((settings.max_attempts, exact(settings.max_jobs), settings.paused));
-}
-
-pub fn add_totals(operation: &mut Operation, totals: Totals) {
-    let Totals { pushed, taken, acked, failed, died, expired, cancelled } = totals;
-    operation.push(&[pushed, taken, acked, failed, died, expired, cancelled].map(exact)[..]);
-}
-
 /// The values of a row, in the order in which they are stored. Those left off the end are nil.
 struct Row(std::vec::IntoIter<Value>);
 
@@ -271,65 +183,4 @@ pub fn call_state((job, failure, reply): CallReply) -> Result<CallState> {
         None => unmarked(&failure).map(CallOutcome::Failed),
     };
     Ok(CallState { job, outcome })
-}
-
-pub type TotalsReply = [u64; 7];
-
-pub fn totals([pushed, taken, acked, failed, died, expired, cancelled]: TotalsReply) -> Totals {
-    Totals { pushed, taken, acked, failed, died, expired, cancelled }
-}
-
-type SettingsReply = (u64, u64, u64, u64, u64, u64, u32, u64, bool);
-
-fn settings(reply: SettingsReply) -> QueueSettings {
-    let (lease, delay, retention, timeout, backoff, max_backoff, max_attempts, max_jobs, paused) =
-        reply;
-    let [lease, delay, retention, timeout, backoff, max_backoff] =
-        [lease, delay, retention, timeout, backoff, max_backoff].map(Duration::from_millis);
-    QueueSettings {
-        lease,
-        delay,
-        retention,
-        timeout,
-        backoff,
-        max_backoff,
-        max_attempts,
-        max_jobs,
-        paused,
-    }
-}
-
-pub type QueueReply =
-    (String, SettingsReply, (Millis, Millis), [u64; 4], TotalsReply, [u64; 3], Option<u64>);
-
-/// The queue, with nobody waiting.
-pub fn queue(reply: QueueReply) -> Result<QueueInfo> {
-    let (name, settings, (created, updated), counts, totals, rates, oldest) = reply;
-    Ok(QueueInfo {
-        name: QueueName::new(&name).map_err(|_| damaged("queue name"))?,
-        settings: self::settings(settings),
-        created,
-        updated,
-        counts: self::counts(counts),
-        totals: self::totals(totals),
-        rates: traffic(rates),
-        oldest_age: oldest.map(Duration::from_millis),
-        waiting: 0,
-    })
-}
-
-pub fn counts([ready, delayed, leased, dead]: [u64; 4]) -> Counts {
-    Counts { ready, delayed, leased, dead }
-}
-
-pub fn traffic([pushed, taken, acked]: [u64; 3]) -> Traffic {
-    Traffic { pushed, taken, acked }
-}
-
-pub type WorkerReply = (String, Vec<String>, Millis, Millis, u64, u64, bool);
-
-pub fn worker(reply: WorkerReply) -> Worker {
-    let (name, queues, started, last_seen, processed, failed, registered) = reply;
-    let name = unmarked(&name).unwrap_or_default();
-    Worker { name, queues, started, last_seen, processed, failed, registered }
 }
