@@ -1,6 +1,6 @@
 """Both ends of the workload `python`. src/program.rs says what it prints, and when it ends.
 
-Usage: calls.py call|work durable|nats|celery PORT CALLERS
+Usage: calls.py call|work live|durable|nats|celery PORT CALLERS
 """
 
 import asyncio
@@ -67,6 +67,8 @@ async def with_esubd() -> None:
         if ROLE == "work":
             say()
             await client.work("work", echo, concurrency=CALLERS)
+        elif SYSTEM == "live":
+            await keep_calling(lambda body: client.call("work", body, wait=WAIT, live=True))
         else:
             await keep_calling(lambda body: client.call("work", body, wait=WAIT))
 

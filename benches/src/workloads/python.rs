@@ -12,6 +12,7 @@ use crate::servers::{Server, Setup};
 
 pub async fn run(bench: &Bench) -> Table {
     let cases = [
+        Case::new(Kind::Esubd, "live", "live"),
         Case::new(Kind::Esubd, "durable", "durable"),
         Case::new(Kind::Nats, "", "nats"),
         Case::new(Kind::Celery, "", "celery"),
@@ -20,14 +21,13 @@ pub async fn run(bench: &Bench) -> Table {
     let method = format!(
         "{} callers in one process and an echo worker in another, on asyncio, with nothing pinned. \
          NATS: nats-py. Celery has no asyncio client, so its callers are threads; it has the solo \
-         pool, and a Redis that syncs nothing.",
+         pool, and a Redis that syncs nothing. Ratios are of live calls.",
         bench.sizes.python_callers,
     );
-    Table::new("Python", method, rows, Metric::Rate).with_ratios(Ratios::ToPeers).ratio_target(
-        "esubd, durable",
-        "NATS",
-        Bound::AtLeast(0.5),
-    )
+    Table::new("Python", method, rows, Metric::Rate)
+        .with_ratios(Ratios::ToPeers)
+        .ratio_target("esubd, live", "NATS", Bound::AtLeast(1.0))
+        .ratio_target("esubd, durable", "NATS", Bound::AtLeast(0.5))
 }
 
 async fn measure(bench: &Bench, case: &Case<&str>) -> Result<Sample> {
