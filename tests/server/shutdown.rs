@@ -12,10 +12,11 @@ use crate::support::{Client, Server, Socket, noise};
 const REPLIES: usize = 120;
 const REPLY: usize = 120_000;
 /// Only the deadline ends a psub that has stopped reading.
-const PATIENT: [(&str, &str); 4] = [
+const PATIENT: [(&str, &str); 5] = [
     ("ESUB_REPLAY", "missed"),
     ("ESUB_PSUB_WINDOW_BYTES", "64MiB"),
     ("ESUB_SLOW_TIMEOUT", "1h"),
+    ("ESUB_PING_FREQUENCY", "1h"),
     ("ESUB_SHUTDOWN_TIMEOUT", "0.5"),
 ];
 

@@ -16,7 +16,7 @@ use tracing::debug;
 use super::{Form, Shared, Webhook};
 use crate::jobs::{Delivery, Queues, before};
 use crate::store::{Action, Content, Job, JobRef, Nack, Place, Settled};
-use crate::web::body;
+use crate::web::{body, coding};
 
 /// How much of a refusal is kept as the job's reason.
 const EXCERPT: usize = 500;
@@ -137,9 +137,13 @@ async fn exchange(
     }
     let kind = body::content_type(response.headers()).ok().flatten();
     let content_type = kind.and_then(|kind| String::from_utf8(kind.into()).ok());
-    let reading = body::read(response.into_body(), &shared.limits, &shared.budget);
+    let (head, reply) = response.into_parts();
+    let reading = async {
+        let Shared { limits, budget, .. } = shared;
+        let reply = body::read(reply, limits, budget).await?.into_whole(budget)?;
+        coding::decode(&head.headers, reply, limits.max_body, budget).await
+    };
     let read = timeout_at(deadline, reading).await.map_err(|_| late())?;
-    let read = read.and_then(|reply| Ok(reply.into_whole(&shared.budget)?));
     let body = read.map_err(|problem| Failure {
         is_ours: problem.status == StatusCode::SERVICE_UNAVAILABLE,
         ..format!("cannot read the reply: {}", problem.detail).into()

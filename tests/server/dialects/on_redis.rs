@@ -55,6 +55,7 @@ fn push() {
         push::a_job_is_posted_as_it_is_and_acked_by_a_2xx,
         push::the_response_answers_a_call_unless_it_is_too_large,
         push::failures_are_retried_until_the_job_is_dead,
+        push::the_request_of_a_cancelled_or_timed_out_job_is_dropped,
         push::a_timeout_or_a_retry_after_delays_the_job,
         push::a_stalled_receiver_holds_its_share_and_no_other_receiver_up,
     ]);

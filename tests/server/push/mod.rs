@@ -75,10 +75,42 @@ pub async fn the_response_answers_a_call_unless_it_is_too_large() {
     let mut receiver = Receiver::start().await;
     server.consume("q", json!({"url": receiver.url(), "backoff": "1ms"})).await;
     let call = server.spawn("POST /call/q", "6*7");
-    receiver.next().await.answer(200, &[], &"4".repeat(201));
+    receiver.next().await.answer(200, &[], "4".repeat(201));
     receiver.next().await.answer(200, &[("content-type", "text/x-number")], "42");
     let reply = call.await.unwrap();
     assert_eq!((reply.said(), reply.header("content-type")), ((200, "42"), Some("text/x-number")));
+}
+
+#[tokio::test]
+async fn a_compressed_response_is_decoded_for_the_caller() {
+    let (server, mut receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
+    server.consume("q", json!({"url": receiver.url(), "backoff": "1ms"})).await;
+    let call = server.spawn("POST /call/q", "6*7");
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut gzip, b"42").unwrap();
+    receiver.next().await.answer(200, &[("content-encoding", "gzip")], "not gzip");
+    receiver.next().await.answer(200, &[("content-encoding", "gzip")], gzip.finish().unwrap());
+    assert_eq!(call.await.unwrap().said(), (200, "42"));
+}
+
+#[tokio::test]
+pub async fn the_request_of_a_cancelled_or_timed_out_job_is_dropped() {
+    let (server, mut receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
+    server.consume("q", json!({"url": receiver.url(), "timeout": "1h", "concurrency": 2})).await;
+    server.post("/queues/q/jobs", "bystander").await;
+    let bystander = receiver.next().await;
+    server.post("/queues/q/jobs", "cancelled").await;
+    let request = receiver.next().await;
+    let job = format!("/queues/q/jobs/{}", request.header("esub-id"));
+    assert_eq!(server.delete_at(&job).await.status, 204);
+    request.dropped().await;
+
+    server.post("/queues/q/jobs?timeout=3&max_attempts=1", "slow").await;
+    receiver.next().await.dropped().await;
+    assert_eq!(server.first_job("dead").await["reason"], "the attempt timed out");
+    bystander.answer(200, &[], "");
+    server.until_queue("q", "/totals/acked", 1).await;
+    assert!(receiver.is_quiet());
 }
 
 #[tokio::test]

@@ -110,9 +110,14 @@ impl Received {
         self.head.headers[name].to_str().unwrap()
     }
 
-    pub fn answer(self, status: u16, headers: &[(&str, &str)], body: &str) {
+    /// Waits until the server has hung up.
+    pub async fn dropped(mut self) {
+        soon(self.reply.closed()).await;
+    }
+
+    pub fn answer(self, status: u16, headers: &[(&str, &str)], body: impl AsRef<[u8]>) {
         let builder =
             headers.iter().fold(Response::builder(), |it, (name, value)| it.header(*name, *value));
-        drop(self.reply.send(builder.status(status).body(body.to_owned().into()).unwrap()));
+        drop(self.reply.send(builder.status(status).body(body.as_ref().to_vec().into()).unwrap()));
     }
 }

@@ -53,12 +53,15 @@ impl Socket {
 
     /// The next frame that is not a ping or a pong.
     pub async fn message(&mut self) -> Message {
-        loop {
-            match self.frame().await {
-                Message::Ping(_) | Message::Pong(_) => {}
-                message => return message,
+        soon(async {
+            loop {
+                match self.frame().await {
+                    Message::Ping(_) | Message::Pong(_) => {}
+                    message => return message,
+                }
             }
-        }
+        })
+        .await
     }
 
     pub async fn text(&mut self) -> String {
