@@ -42,13 +42,17 @@ pub enum Way {
     Webhook,
     /// A job that is taken with `ack=auto`.
     AutoAck,
+    /// A call that is cancelled when its caller leaves.
+    Live,
+    /// A job with a `ttl` and a `timeout` that are soon over.
+    Perishable,
 }
 
 /// The bit of an id that tells a publish's two copies apart.
 pub const SECOND_COPY: u64 = 1 << 40;
 
 impl Way {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 12] = [
         Self::Sub,
         Self::Stored,
         Self::KeepalivePool,
@@ -59,7 +63,14 @@ impl Way {
         Self::Published,
         Self::Webhook,
         Self::AutoAck,
+        Self::Live,
+        Self::Perishable,
     ];
+
+    /// Whether the job and its leases may end at any time.
+    pub fn is_fleeting(self) -> bool {
+        matches!(self, Self::Live | Self::Perishable)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -101,6 +112,8 @@ pub struct Received {
     pub socket: Option<(u64, u64)>,
     /// A stored reply's `Esub-Seq`, or a job's attempt.
     pub number: Option<u64>,
+    /// The soonest that the server can have leased the job.
+    pub asked: Micros,
     /// The soonest that a timed lease can end.
     pub leased_until: Option<Micros>,
     /// Tells apart two deliveries of one attempt.
@@ -132,6 +145,22 @@ pub struct Settled {
     pub is_ack: bool,
     pub time: Micros,
     pub outcome: Outcome,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cancel {
+    pub id: u64,
+    pub span: Span,
+    pub outcome: Outcome,
+}
+
+/// A queue's own count, once it is empty.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Totals {
+    pub queue: String,
+    pub pushed: u64,
+    /// Acked, cancelled, expired or dead.
+    pub ended: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -177,6 +206,12 @@ pub enum Event {
         id: u64,
         digest: u64,
     },
+    Cancel(Cancel),
+    /// A caller was told that its call is cancelled.
+    Dismissed {
+        id: u64,
+    },
+    Totals(Totals),
     Fault(Fault),
     /// An answer that the docs do not allow at all.
     Surprise(String),

@@ -47,6 +47,7 @@ async fn soak(nodes: usize) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut fleet = Fleet::start(nodes, path.with_extension("log")).await;
     let (run, mut clients) = load::start(history, fleet.addresses(), &mut rng).await;
+    run.warm_up().await;
     // The two runs share the minutes.
     let end = Instant::now() + Duration::from_secs_f64(minutes * 30.0);
     let operations = std::env::var_os("SOAK_OPERATIONS").map(|_| setting::<u64>("SOAK_OPERATIONS"));

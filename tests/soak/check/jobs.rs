@@ -14,10 +14,12 @@ pub fn check(sent: &Sent, story: &Story, around: &Circumstances) -> [Finding; 4]
         story.received.iter().partition(|delivery| may_be_undone(story, delivery, around));
     deliveries.sort_by_key(|delivery| (delivery.number, delivery.time));
     let is_repeat = !undone.is_empty() && story.received.len() > 1;
+    let highest = deliveries.last().map(|last| last.number);
+    let latest = deliveries.iter().filter(|delivery| Some(delivery.number) == highest);
     [
-        loss(sent, story, undone.iter().chain(deliveries.last()).copied()),
-        repeat(story, &deliveries, around),
-        refusals(story, &deliveries, around),
+        loss(sent, story, undone.iter().chain(latest).copied()),
+        repeat(sent, story, &deliveries, around),
+        refusals(sent, story, &deliveries, around),
         Ok(is_repeat.then_some("repeat: a failover undid the lease")),
     ]
 }
@@ -34,7 +36,7 @@ fn may_be_undone(story: &Story, delivery: &Received, around: &Circumstances) -> 
         && settlement(story, delivery).is_none_or(|it| it.outcome != Outcome::Accepted)
 }
 
-/// A job must go on coming until an ack may have reached the server. Nothing excuses a loss.
+/// A job must go on coming until an ack may have reached the server. Only a cancel excuses a loss.
 fn loss<'a>(
     sent: &Sent,
     story: &Story,
@@ -42,34 +44,56 @@ fn loss<'a>(
 ) -> Finding {
     let mut acks = may_be_last.filter_map(|last| settlement(story, last));
     let is_finished = acks.any(|it| it.is_ack && it.outcome != Outcome::Refused);
-    let is_answered = sent.way != Way::Call || story.answered.is_some();
+    let is_cancelled = story.cancel.as_ref().is_some_and(|it| it.outcome != Outcome::Refused);
+    let has_ended = match sent.way {
+        Way::Call => story.dismissed || is_finished && story.answered.is_some(),
+        way => is_finished || is_cancelled || way.is_fleeting(),
+    };
     let is_owed = sent.outcome.is_promise() || !story.received.is_empty();
-    if is_owed && !(is_finished && is_answered) { Err(Violation::Lost) } else { Ok(None) }
+    if is_owed && !has_ended { Err(Violation::Lost) } else { Ok(None) }
 }
 
-fn repeat(story: &Story, deliveries: &[&Received], around: &Circumstances) -> Finding {
+fn repeat(sent: &Sent, story: &Story, deliveries: &[&Received], around: &Circumstances) -> Finding {
+    let why_over = |delivery: &Received, time| match settlement(story, delivery)
+        .filter(|it| it.outcome != Outcome::Refused)
+    {
+        Some(Settled { is_ack: true, outcome: Outcome::Accepted, .. }) => None,
+        Some(Settled { is_ack: false, .. }) => Some("repeat: the job was nacked"),
+        _ if sent.way.is_fleeting() => Some("repeat: a live call or a job with a timeout"),
+        _ => lease_end(delivery, time, around),
+    };
     let mut cause = None;
-    for &[earlier, later] in deliveries.array_windows() {
-        let settled = settlement(story, earlier).filter(|it| it.outcome != Outcome::Refused);
-        cause = match settled {
-            // A job that was still unwritten when its socket closed has used no attempt.
-            _ if earlier.number == later.number => {
-                lease_end(earlier, later.time, around).filter(|_| earlier.leased_until.is_none())
-            }
-            Some(Settled { is_ack: true, outcome: Outcome::Accepted, .. }) => None,
-            Some(Settled { is_ack: false, .. }) => Some("repeat: the job was nacked"),
-            _ => lease_end(earlier, later.time, around),
-        };
-        cause.ok_or(Violation::Repeated)?;
+    for (place, later) in deliveries.iter().enumerate() {
+        for earlier in &deliveries[..place] {
+            cause = if earlier.number == later.number {
+                // A connection that ends can give the attempt back. Either may have had it first.
+                let is_connections =
+                    |it: &&&Received| it.leased_until.is_none() || sent.way == Way::Live;
+                [earlier, later]
+                    .into_iter()
+                    .filter(is_connections)
+                    .find_map(|it| why_over(it, later.time))
+            } else {
+                why_over(earlier, later.time)
+            };
+            cause.ok_or(Violation::Repeated)?;
+        }
     }
     Ok(cause)
 }
 
 /// A lease is honoured for as long as it lasts.
-fn refusals(story: &Story, deliveries: &[&Received], around: &Circumstances) -> Finding {
-    for delivery in deliveries {
+fn refusals(
+    sent: &Sent,
+    story: &Story,
+    deliveries: &[&Received],
+    around: &Circumstances,
+) -> Finding {
+    let cancel = story.cancel.as_ref().filter(|cancel| cancel.outcome != Outcome::Refused);
+    for delivery in deliveries.iter().filter(|_| !sent.way.is_fleeting()) {
         if let Some(refusal @ Settled { outcome: Outcome::Refused, .. }) =
             settlement(story, delivery)
+            && cancel.is_none_or(|cancel| cancel.span.from > refusal.time)
         {
             lease_end(delivery, refusal.time, around).ok_or(Violation::LeaseBroken)?;
         }
@@ -79,8 +103,11 @@ fn refusals(story: &Story, deliveries: &[&Received], around: &Circumstances) -> 
 
 /// Why the delivery's lease may have been over at `time`.
 fn lease_end(delivery: &Received, time: Micros, around: &Circumstances) -> Option<&'static str> {
-    if let Some(until) = delivery.leased_until {
-        return (time + ROUNDING >= until).then_some("repeat: the lease ran out");
+    match delivery.leased_until {
+        Some(until) if time + ROUNDING < until => return None,
+        // On a socket it is also renewed for as long as that lives.
+        Some(_) if delivery.socket.is_none() => return Some("repeat: the lease ran out"),
+        _ => {}
     }
     if delivery.posted {
         let acking = around.while_held(Span { from: delivery.time, to: delivery.time }, "");
@@ -93,7 +120,8 @@ fn lease_end(delivery: &Received, time: Micros, around: &Circumstances) -> Optio
     let span = Span { from: delivery.time.min(time), to: time };
     let has_closed = session.span.to <= time + GRACE
         || around.during(span, |harm| *harm == Harm::StopNode(session.node))
-        || session.broken && session.span.to <= around.while_held(span, &session.at).to;
+        || (session.broken || session.sent_away)
+            && session.span.to <= around.while_held(span, &session.at).to;
     if has_closed {
         Some("repeat: the worker's socket closed")
     } else {

@@ -2,13 +2,14 @@
 
 mod circumstances;
 mod jobs;
+mod outcomes;
 mod replies;
 mod report;
 mod tests;
 
 use std::collections::BTreeMap;
 
-use crate::history::{Event, Outcome, Received, SECOND_COPY, Sent, Settled, Way};
+use crate::history::{Cancel, Event, Outcome, Received, SECOND_COPY, Sent, Settled, Way};
 use circumstances::Circumstances;
 pub use report::{Report, Violation};
 
@@ -20,6 +21,9 @@ struct Story {
     settled: Vec<Settled>,
     /// The digest of a call's reply.
     answered: Option<u64>,
+    cancel: Option<Cancel>,
+    /// Its caller was told that it is cancelled.
+    dismissed: bool,
 }
 
 /// What a rule finds: nothing, a loss or repeat with its documented cause, or a violation.
@@ -38,6 +42,9 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
             Event::Answered { id, digest } => {
                 stories.entry(id).or_default().answered = Some(digest)
             }
+            Event::Cancel(it) => _ = stories.entry(it.id).or_default().cancel.insert(it),
+            Event::Dismissed { id } => stories.entry(id).or_default().dismissed = true,
+            Event::Totals(totals) => report.note(outcomes::add_up(&totals), &totals),
             Event::Ended(ended) => around.add_session(ended),
             Event::Fault(fault) => around.add_fault(fault),
             Event::Surprise(what) => report.note(Err(Violation::Surprise), &what),
@@ -58,8 +65,8 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
             report.note(jobs::whole_publish(sent, story, other_copy), story);
         }
         let findings = match sent.way {
-            Way::Job | Way::Call | Way::Published | Way::Webhook => {
-                jobs::check(sent, story, &around).to_vec()
+            Way::Job | Way::Call | Way::Published | Way::Webhook | Way::Live | Way::Perishable => {
+                [&jobs::check(sent, story, &around)[..], &outcomes::check(story, &around)].concat()
             }
             Way::AutoAck => vec![auto_acks.check(sent, &story.received, &around)],
             _ => vec![
@@ -75,11 +82,12 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
 
 /// These have no exceptions.
 fn arrival(sent: &Sent, story: &Story) -> Finding {
-    let mut digests = story.received.iter().map(|it| it.digest).chain(story.answered);
     if story.received.iter().any(|it| it.at != sent.to) {
         Err(Violation::Misdelivered)
-    } else if digests.any(|digest| digest != sent.digest) {
+    } else if story.received.iter().any(|it| it.digest != sent.digest) {
         Err(Violation::Damaged)
+    } else if story.answered.is_some_and(|digest| digest != sent.digest) {
+        Err(Violation::WrongReply)
     } else if sent.outcome == Outcome::Refused && !story.received.is_empty() {
         Err(Violation::RefusedButDelivered)
     } else {

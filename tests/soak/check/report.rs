@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Debug, Display};
 
 use super::Finding;
-use crate::history::{Event, Way};
+use crate::history::{Event, Outcome, Way};
 
 const EXAMPLES: usize = 3;
 
@@ -15,6 +15,12 @@ pub enum Violation {
     /// It reached another key, token or queue.
     Misdelivered,
     Damaged,
+    /// A caller got something other than the reply to its own call.
+    WrongReply,
+    /// Acked twice, or both acked and cancelled.
+    TwoOutcomes,
+    /// Handed out after its cancel was answered.
+    OutlivedCancel,
     NeverSent,
     RefusedButDelivered,
     /// One copy of a publish arrived, and the other did not.
@@ -39,6 +45,8 @@ pub struct Report {
     ways: BTreeMap<Way, (u64, u64)>,
     deliveries: u64,
     settlements: u64,
+    /// Cancels that came in time, and too late.
+    cancels: (u64, u64),
     faults: BTreeMap<String, u64>,
 }
 
@@ -52,6 +60,10 @@ impl Report {
             }
             Event::Received(_) => self.deliveries += 1,
             Event::Settled(_) => self.settlements += 1,
+            Event::Cancel(cancel) => {
+                self.cancels.0 += u64::from(cancel.outcome == Outcome::Accepted);
+                self.cancels.1 += u64::from(cancel.outcome == Outcome::Refused);
+            }
             Event::Fault(fault) => {
                 let name = format!("{:?}", fault.harm);
                 let name = name.chars().take_while(char::is_ascii_alphabetic).collect();
@@ -74,6 +86,9 @@ impl Report {
     }
 
     pub fn require_traffic(&mut self) {
+        if self.cancels.0 == 0 {
+            self.note(Err(Violation::NoTraffic), &"cancels");
+        }
         for way in Way::ALL {
             if self.ways.get(&way).is_none_or(|(_, promised)| *promised == 0) {
                 self.note(Err(Violation::NoTraffic), &way);
@@ -90,6 +105,7 @@ impl Display for Report {
         for (way, (all, promised)) in &self.ways {
             writeln!(f, "{all:>10} {way:?}, {promised} of them acknowledged")?;
         }
+        writeln!(f, "{} cancels in time, {} too late", self.cancels.0, self.cancels.1)?;
         writeln!(f, "{} faults", self.faults.values().sum::<u64>())?;
         for (harm, count) in &self.faults {
             writeln!(f, "{count:>10} {harm}")?;

@@ -3,7 +3,7 @@
 use super::Violation::*;
 use super::*;
 use crate::history::Outcome::*;
-use crate::history::{Ended, Fault, Harm, SECOND, Span};
+use crate::history::{Ended, Fault, Harm, SECOND, Span, Totals};
 
 const KEY: &str = "key?token=t";
 
@@ -127,10 +127,10 @@ fn a_job_comes_again_only_once_its_lease_is_over() {
     assert_finds(&[], &history, &[leased(2, 12)]);
     assert_finds(&[Repeated], &history, &[leased(2, 11), fault(Harm::KillNode(0), 10)]);
     assert_finds(&[], &history, &[leased(2, 11), settled(1, false, Accepted)]);
-    assert_finds(&[Repeated], &history, &[leased(2, 20), settled(1, true, Accepted)]);
+    assert_finds(&[Repeated, TwoOutcomes], &history, &[leased(2, 20), settled(1, true, Accepted)]);
     assert_finds(&[LeaseBroken], &history, &[leased(2, 20), settled(1, true, Refused)]);
 
-    let pushed = Event::Received(Received { socket: Some((5, 0)), ..numbered(1, 10) });
+    let pushed = Event::Received(Received { socket: Some((5, 0)), lease: 5, ..numbered(1, 10) });
     let history = [sent(1, Way::Job, Accepted), pushed, leased(2, 12), settled(2, true, Accepted)];
     assert_finds(&[], &history, &[ended(5, 11, 0, false)]);
     assert_finds(&[Repeated], &history, &[ended(5, 20, 0, false)]);
@@ -146,7 +146,7 @@ fn a_job_must_be_finished_and_a_call_answered() {
     assert_finds(&[Lost], &job, &[settled(1, false, Accepted)]);
     let call = [sent(1, Way::Call, Accepted), leased(1, 10), settled(1, true, Accepted)];
     assert_finds(&[Lost], &call, &[]);
-    assert_finds(&[Damaged], &call, &[Event::Answered { id: 1, digest: 8 }]);
+    assert_finds(&[WrongReply], &call, &[Event::Answered { id: 1, digest: 8 }]);
     assert_finds(&[], &call, &[Event::Answered { id: 1, digest: 7 }]);
 }
 
@@ -208,13 +208,80 @@ fn a_failover_undoes_only_recent_leases_and_no_ack() {
     assert_finds(&[], &history, &[failover(11), settled(1, true, Refused)]);
     assert_finds(&[Repeated], &history, &[failover(12)]);
     assert_finds(&[Repeated], &history, &[fault(Harm::KillRedis, 11)]);
-    assert_finds(&[Repeated], &history, &[failover(11), settled(1, true, Accepted)]);
+    assert_finds(&[Repeated, TwoOutcomes], &history, &[failover(11), settled(1, true, Accepted)]);
     assert_finds(&[Lost], &history[..2], &[failover(11)]);
+}
+
+#[test]
+fn a_live_caller_may_get_nothing_but_never_anothers_reply() {
+    let call = [sent(1, Way::Live, Unknown), leased(1, 10)];
+    assert_finds(&[], &call, &[settled(1, true, Refused)]);
+    assert_finds(&[], &call, &[leased(2, 10), Event::Answered { id: 1, digest: 7 }]);
+    assert_finds(&[WrongReply], &call, &[Event::Answered { id: 1, digest: 8 }]);
+    assert_finds(&[Repeated], &call, &[settled(1, true, Accepted), leased(2, 20)]);
+}
+
+#[test]
+fn a_renewed_lease_outlasts_its_time_and_its_socket() {
+    let renewed =
+        Received { socket: Some((5, 0)), leased_until: Some(14 * SECOND), ..numbered(1, 10) };
+    let history =
+        [sent(1, Way::Job, Accepted), Event::Received(renewed), settled(2, true, Accepted)];
+    assert_finds(&[], &history, &[ended(5, 11, 0, false), leased(2, 14)]);
+    assert_finds(&[Repeated], &history, &[ended(5, 11, 0, false), leased(2, 12)]);
+    assert_finds(&[Repeated], &history, &[ended(5, 30, 0, false), leased(2, 20)]);
+}
+
+fn cancel(second: u64, outcome: Outcome) -> Event {
+    Event::Cancel(Cancel { id: 1, span: span(second, second), outcome })
+}
+
+#[test]
+fn a_job_has_one_outcome() {
+    for way in [Way::Job, Way::Perishable] {
+        let job = [sent(1, way, Accepted), leased(1, 10)];
+        assert_finds(&[], &job, &[cancel(10, Accepted), settled(1, true, Refused)]);
+        assert_finds(&[], &job, &[cancel(10, Refused), settled(1, true, Accepted)]);
+        assert_finds(&[TwoOutcomes], &job, &[cancel(10, Accepted), settled(1, true, Accepted)]);
+    }
+    let job = [sent(1, Way::Job, Accepted), leased(1, 10), settled(1, true, Refused)];
+    assert_finds(&[Lost, LeaseBroken], &job, &[cancel(10, Refused)]);
+    assert_finds(&[LeaseBroken], &job, &[cancel(11, Accepted)]);
+
+    let totals = |ended| Event::Totals(Totals { queue: KEY.into(), pushed: 5, ended });
+    assert_finds(&[], &[totals(5)], &[]);
+    assert_finds(&[Lost], &[totals(4)], &[]);
+    assert_finds(&[TwoOutcomes], &[totals(6)], &[]);
+}
+
+#[test]
+fn a_caller_hears_of_a_cancel_only_if_it_won() {
+    let call = [sent(1, Way::Call, Accepted), Event::Dismissed { id: 1 }];
+    assert_finds(&[], &call, &[cancel(10, Accepted)]);
+    assert_finds(&[Lost], &call, &[cancel(10, Refused)]);
+    assert_finds(&[Lost], &call, &[]);
+    assert_finds(&[Lost], &call[..1], &[cancel(10, Accepted)]);
+    assert_finds(
+        &[TwoOutcomes],
+        &call,
+        &[cancel(10, Unknown), Event::Answered { id: 1, digest: 7 }],
+    );
+}
+
+#[test]
+fn nothing_is_handed_out_after_its_cancel() {
+    let asked = |second| Event::Received(Received { asked: second * SECOND, ..numbered(1, 13) });
+    let job = [sent(1, Way::Job, Accepted), settled(1, true, Unknown)];
+    assert_finds(&[], &job, &[cancel(11, Accepted), asked(10)]);
+    assert_finds(&[], &job, &[cancel(11, Unknown), asked(12)]);
+    assert_finds(&[OutlivedCancel], &job, &[cancel(11, Refused), asked(12)]);
+    let failover = fault(Harm::Failover, 11);
+    assert_finds(&[OutlivedCancel], &job, &[cancel(11, Accepted), asked(12), failover]);
 }
 
 #[test]
 fn a_run_without_traffic_does_not_pass() {
     let mut report = check([]);
     report.require_traffic();
-    assert_eq!(report.violations[&NoTraffic].0, Way::ALL.len() as u64);
+    assert_eq!(report.violations[&NoTraffic].0, Way::ALL.len() as u64 + 1);
 }

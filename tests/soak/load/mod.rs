@@ -1,13 +1,16 @@
 //! The clients. They record what they see and judge none of it.
 
+mod calls;
+mod cancels;
 mod pools;
 mod queues;
 mod session;
 mod subs;
 mod topics;
 mod webhooks;
+mod workers;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::hash::{DefaultHasher, Hasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,9 +23,9 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::history::{
-    Ended, Event, Micros, Outcome, Received, Recorder, SECOND, SECOND_COPY, Sent, Way,
+    Ended, Event, Harm, Micros, Outcome, Received, Recorder, SECOND, SECOND_COPY, Sent, Way,
 };
-use crate::support::{Answer, Client};
+use crate::support::{Answer, Client, eventually};
 
 /// What all clients share.
 pub struct Run {
@@ -32,7 +35,7 @@ pub struct Run {
     /// Nothing more is sent, and clients behave.
     draining: AtomicBool,
     over: AtomicBool,
-    /// Only to tell when the drain may end.
+    /// Only to tell when faults may begin and the drain may end.
     progress: Mutex<Progress>,
 }
 
@@ -41,6 +44,7 @@ struct Progress {
     owed: HashSet<u64>,
     arrived: HashSet<u64>,
     last_arrival: Micros,
+    working: BTreeSet<Way>,
 }
 
 pub async fn start(
@@ -61,7 +65,7 @@ pub async fn start(
     clients.spawn(queues::producer(actor(), Way::Webhook, queues::HOOKS));
     clients.spawn(queues::producer(actor(), Way::AutoAck, queues::AUTO));
     for lane in 0..4 {
-        clients.spawn(queues::auto_taker(actor()));
+        clients.spawn(workers::auto_taker(actor()));
         clients.spawn(subs::round_trips(actor(), lane));
     }
     // One key under two tokens, and one token on two keys.
@@ -82,16 +86,22 @@ pub async fn start(
             clients.spawn(pools::prep(actor(), way, to));
         }
     }
-    for queue in [queues::JOBS, queues::CALLS] {
-        clients.spawn(queues::socket_worker(actor(), queue));
+    for queue in [queues::JOBS, queues::CALLS, queues::CANCELS] {
         for _ in 0..2 {
-            clients.spawn(queues::http_worker(actor(), queue));
+            clients.spawn(workers::socket_worker(actor(), queue));
+            clients.spawn(workers::http_worker(actor(), queue));
         }
     }
-    clients.spawn(queues::batch_worker(actor(), queues::JOBS));
+    clients.spawn(workers::batch_worker(actor(), queues::JOBS));
     for _ in 0..3 {
         clients.spawn(queues::producer(actor(), Way::Job, queues::JOBS));
-        clients.spawn(queues::caller(actor()));
+        clients.spawn(calls::caller(actor()));
+        clients.spawn(cancels::of_jobs(actor()));
+    }
+    for _ in 0..2 {
+        clients.spawn(calls::live_caller(actor()));
+        clients.spawn(calls::socket_caller(actor()));
+        clients.spawn(cancels::of_calls(actor()));
     }
     (run, clients)
 }
@@ -106,6 +116,12 @@ async fn reply(mut actor: Actor, way: Way, to: &'static str) {
 }
 
 impl Run {
+    /// Waits until each way of sending has worked, so that a slow start does not use up a short run.
+    pub async fn warm_up(&self) {
+        let is_warm = async || self.progress.lock().working.len() == Way::ALL.len();
+        eventually("every way of sending has worked", is_warm).await;
+    }
+
     /// Stops the senders, and then the receivers once nothing more is coming.
     pub async fn drain(&self) {
         self.draining.store(true, Relaxed);
@@ -122,9 +138,11 @@ impl Run {
                 (false, _) => 30 * SECOND,
             };
             if quiet > patience || self.history.now() - start > 180 * SECOND {
-                return self.over.store(true, Relaxed);
+                break;
             }
         }
+        queues::record_totals(&self.nodes[0], &self.history).await;
+        self.over.store(true, Relaxed);
     }
 
     fn next_id(&self) -> u64 {
@@ -247,11 +265,24 @@ impl Actor {
     fn sent(&self, way: Way, to: &str, message: &Message, from: Micros, outcome: Outcome) {
         let (id, span) = (copy_at(to, message.id), self.run.history.since(from));
         let mut progress = self.run.progress.lock();
-        if !progress.arrived.remove(&id) && outcome.is_promise() && way != Way::Sub {
+        progress.working.extend(outcome.is_promise().then_some(way));
+        // Jobs may be cancelled, and are awaited until their queues are empty.
+        let is_awaited = way != Way::Sub && ![queues::CANCELS, queues::CALLS].contains(&to);
+        if !progress.arrived.remove(&id) && outcome.is_promise() && is_awaited {
             progress.owed.insert(id);
         }
         let digest = digest(message.body.as_bytes());
         self.record(Event::Sent(Sent { id, way, to: to.to_owned(), digest, span, outcome }));
+    }
+
+    /// We give a request up before it is answered.
+    fn hang_up(&self) {
+        self.run.history.fault(Harm::KillClient { session: self.run.next_id() }, self.now());
+    }
+
+    /// How long to wait for a response: now and then, too briefly.
+    fn patience(&mut self) -> Duration {
+        Duration::from_millis(if self.slips(100) { self.rng.u64(..5) } else { u32::MAX.into() })
     }
 
     /// A request that may have been answered with a message got no response.

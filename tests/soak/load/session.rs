@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
+use serde_json::Value;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_tungstenite::tungstenite::{Error, Message};
@@ -16,7 +17,7 @@ pub struct Session {
     id: u64,
     at: &'static str,
     node: usize,
-    from: Micros,
+    pub from: Micros,
     socket: WebSocketStream<TcpStream>,
     /// When its fate is next drawn.
     turn: Instant,
@@ -138,6 +139,15 @@ impl Session {
         let (at, span) = (at.to_owned(), actor.run.history.since(from));
         let (broken, sent_away) = (farewell.is_none(), farewell == Some(1001));
         actor.record(Event::Ended(Ended { session, at, node, span, confirmed, broken, sent_away }));
+    }
+}
+
+/// What a frame holds: one JSON message, an array of them, or none.
+pub fn messages_in(frame: &Message) -> Vec<Value> {
+    let Message::Text(text) = frame else { return Vec::new() };
+    match serde_json::from_str(text).unwrap() {
+        Value::Array(messages) => messages,
+        message => vec![message],
     }
 }
 

@@ -1,7 +1,5 @@
 //! Subs, and readers of stored replies.
 
-use std::time::Duration;
-
 use tokio::time::timeout;
 
 use super::Actor;
@@ -30,10 +28,10 @@ pub async fn round_trips(mut actor: Actor, lane: usize) {
 
 async fn sub(actor: &mut Actor, at: &str) {
     let (session, node, from) = (actor.run.next_id(), actor.any_node(), actor.now());
-    let patience = if actor.slips(100) { actor.rng.u64(..5) } else { u32::MAX.into() };
-    let line = format!("GET /sub/{at}&wait=0.2");
+    let patience = actor.patience();
+    let line = format!("GET /sub/{at}&wait={}ms", actor.rng.u16(..1_000));
     let waiting = actor.run.nodes[node].try_send(&line, &[], "");
-    match timeout(Duration::from_millis(patience), waiting).await {
+    match timeout(patience, waiting).await {
         Ok(Ok(answer)) => {
             match actor.screen(&line, answer, &[200, 204]) {
                 Some(answer) if answer.status == 200 => {
