@@ -99,7 +99,9 @@ async fn a_crashed_shard_is_replaced_by_its_replica_under_load() {
         cluster.add_replica((with_members + step) % 3).await;
     }
     let (one, other) = two_nodes(&cluster.url(), &[("ESUB_REDIS_REPLICAS", "1")]).await;
-    let sub = one.sub("k").await;
+    let mut sub = one.raw().await;
+    sub.write("GET /sub/k HTTP/1.1\r\n\r\n").await;
+    other.until_held("/sub/k").await;
     let traffic = Traffic::start(&[&one, &other]).await;
     cluster.crash(with_members).await;
     cluster.shards[5].restart().await;
@@ -108,5 +110,5 @@ async fn a_crashed_shard_is_replaced_by_its_replica_under_load() {
     until_ready(&other).await;
     wakes(&one, &other, "after").await;
     eventually("the sub is found", async || other.post("/rep/k", "hi").await.status == 200).await;
-    assert_eq!(sub.await.unwrap().text(), "hi");
+    assert_eq!(sub.answer().await.text(), "hi");
 }

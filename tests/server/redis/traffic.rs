@@ -12,7 +12,7 @@ use super::{assert_unavailable, figures, lease_path, until_ready};
 use crate::support::{Answer, Client, eventually};
 
 /// On a Redis Cluster they lie on all three shards.
-pub const QUEUES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+pub const QUEUES: [&str; 6] = ["a", "b", "c", "d", "e", "h"];
 /// Bounds a producer whose test is stuck.
 const MOST_JOBS: usize = 20_000;
 
