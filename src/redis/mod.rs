@@ -17,7 +17,7 @@ mod request;
 mod routes;
 mod send;
 #[cfg(test)]
-#[path = "../../tests/server/support/redis.rs"]
+#[path = "../../tests/server/support/redis/mod.rs"]
 pub mod servers;
 #[cfg(test)]
 pub mod tests;
