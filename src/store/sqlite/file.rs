@@ -90,15 +90,18 @@ impl Database {
         }
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
         connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON")?;
+        connection.execute_batch("PRAGMA cache_size = -32768")?;
+        tune(&connection)?;
+        if (1..FORMAT).contains(&format) {
+            tracing::info!("migrating the store from format {format} to {FORMAT}");
+        }
         // A new file gets its header before the log is switched on, so the header always tells.
         migrate(&connection, format)?;
         connection.execute_batch(
             "PRAGMA journal_mode = WAL;
              PRAGMA wal_autocheckpoint = 0;
-             PRAGMA journal_size_limit = 16777216;
-             PRAGMA cache_size = -32768",
+             PRAGMA journal_size_limit = 16777216",
         )?;
-        tune(&connection)?;
         Ok(Self { connection, _lock: Some(lock) })
     }
 }

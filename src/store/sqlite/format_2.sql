@@ -25,8 +25,13 @@ CREATE TABLE calls (
     content_type TEXT,
     body BLOB
 );
-INSERT INTO calls (job, key, token, secret, expires, failure, reply)
-    SELECT job, key, token, secret, expires, failure, reply FROM calls_1 ORDER BY job;
-DROP TABLE calls_1;
 CREATE UNIQUE INDEX calls_by_key ON calls (key);
-CREATE INDEX calls_by_expiry ON calls (expires) WHERE expires IS NOT NULL;
+-- Nothing here sorts, which would take a temporary folder or much memory. The old index gives
+-- the calls that have ended in about the order of their jobs.
+CREATE INDEX calls_ended ON calls (expires) WHERE expires IS NOT NULL;
+INSERT OR FAIL INTO calls (job, key, token, secret, expires, failure, reply)
+    SELECT job, key, token, secret, expires, failure, reply FROM calls_1
+    INDEXED BY calls_by_expiry WHERE expires IS NOT NULL;
+INSERT OR FAIL INTO calls (job, key, token, secret)
+    SELECT job, key, token, secret FROM calls_1 WHERE expires IS NULL;
+DROP TABLE calls_1;
