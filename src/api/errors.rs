@@ -17,6 +17,9 @@ impl From<StoreError> for Problem {
             StoreError::QueueExists(_) => (StatusCode::CONFLICT, "queue_exists"),
             StoreError::QueueFull { .. } => (StatusCode::TOO_MANY_REQUESTS, "queue_full"),
             StoreError::TooManyQueues(_) => (StatusCode::INSUFFICIENT_STORAGE, "too_many_queues"),
+            StoreError::TooManySchedules(_) => {
+                (StatusCode::INSUFFICIENT_STORAGE, "too_many_schedules")
+            }
             StoreError::TooManyWorkers(_) => (StatusCode::INSUFFICIENT_STORAGE, "too_many_workers"),
             StoreError::WrongToken => (StatusCode::FORBIDDEN, "invalid_token"),
             StoreError::BadCursor => (StatusCode::BAD_REQUEST, "invalid_parameter"),

@@ -29,6 +29,8 @@ impl Job {
             priority: self.priority,
             label: self.label.clone(),
             attributes: self.attributes.clone(),
+            group: self.group.clone(),
+            trace: self.trace.clone(),
             ..NewJob::new(queue, "")
         }
     }

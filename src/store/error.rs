@@ -16,6 +16,8 @@ pub enum StoreError {
     TooManyQueues(usize),
     #[error("the store is at its limit of {0} registered workers")]
     TooManyWorkers(usize),
+    #[error("the queue is at its limit of {0} schedules")]
+    TooManySchedules(usize),
     #[error("the store is at its size limit (ESUB_DATA_MAX_BYTES, or Redis's maxmemory)")]
     StoreFull,
     #[error("a call with this id was made with another token")]

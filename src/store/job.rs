@@ -53,6 +53,16 @@ pub struct NewJob {
     pub timeout: Option<Duration>,
     /// Spent before the job reached the store.
     pub attempts: u32,
+    /// See [`Store::take`](super::Store::take).
+    pub group: Option<String>,
+    pub trace: Option<Trace>,
+}
+
+/// A W3C trace context, which a store only carries.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Trace {
+    pub parent: String,
+    pub state: Option<String>,
 }
 
 impl NewJob {
@@ -71,6 +81,8 @@ impl NewJob {
             max_attempts: None,
             timeout: None,
             attempts: 0,
+            group: None,
+            trace: None,
         }
     }
 }
@@ -119,6 +131,8 @@ pub struct Job {
     pub label: Option<String>,
     pub unique: Option<String>,
     pub attributes: Attributes,
+    pub group: Option<String>,
+    pub trace: Option<Trace>,
     /// Deliveries so far, the current one included.
     pub attempts: u32,
     /// The job's own limit, or else its queue's. Zero is unlimited.
@@ -161,6 +175,8 @@ impl Job {
             label: new.label,
             unique: new.unique,
             attributes: new.attributes,
+            group: new.group,
+            trace: new.trace,
             attempts: new.attempts,
             max_attempts: max_attempts.unwrap_or(0),
             timeout: timeout.filter(|timeout| !timeout.is_zero()),

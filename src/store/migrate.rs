@@ -32,6 +32,7 @@ impl Moved {
             Item::Reply { reply, .. } => (&mut self.replies, reply.content.body.len()),
             Item::Call(_) => (&mut self.calls, 0),
             Item::Worker(_) => return 0,
+            Item::Schedule(_, schedule) => (&mut self.records, schedule.spec.len()),
             Item::Record { value, .. } => (&mut self.records, value.len()),
         };
         *count += 1;

@@ -10,6 +10,7 @@ mod queue;
 pub mod redis;
 mod reply;
 mod request;
+mod schedule;
 mod signals;
 pub mod sqlite;
 mod time;
@@ -24,6 +25,7 @@ pub use job::*;
 pub use queue::*;
 pub use reply::*;
 pub use request::*;
+pub use schedule::*;
 pub use signals::{KeyWatch, Signals};
 pub use time::{Clock, Millis, system_now};
 
@@ -62,7 +64,17 @@ pub trait Store: Send + Sync + 'static {
     async fn push(&self, jobs: Vec<NewJob>) -> Result<Vec<Pushed>>;
 
     /// Hands out ready jobs: queue by queue as listed, lowest priority number first, then in
-    /// the order in which they joined the line. Paused queues are skipped. Never waits.
+    /// the order in which they joined the line. A queue that is paused, or is at its concurrency
+    /// or its rate, is skipped. Never waits.
+    ///
+    /// - Each group has a line of its own. It is in push order whatever the priorities and
+    ///   [`Place`]s, but jobs that have been delivered since their push or their death come first.
+    /// - A group offers only its first job, and only while it has room: fewer than
+    ///   `group_concurrency` are leased and, if that is 1, none is delayed after a delivery.
+    /// - The jobs with no group offer their first that has the take's label, and always have room.
+    /// - Of the offers that have the take's label the lowest priority number wins, then the
+    ///   earliest turn. A group's turn moves behind all others when it is served, and when it gets
+    ///   a ready job after having none. That of the jobs with no group moves only when served.
     async fn take(&self, take: Take) -> Result<Taken>;
 
     /// Applies each settlement by itself, and reports on each.
@@ -72,7 +84,8 @@ pub trait Store: Send + Sync + 'static {
     /// queue has been purged or deleted since, or its call cancelled.
     async fn restore(&self, job: Job) -> Result<()>;
 
-    /// Lists jobs without changing them. Ready jobs come in the order of delivery.
+    /// Lists jobs without changing them. Ready jobs come in the order of their lines: first
+    /// those with no group, then group by group.
     async fn peek(&self, peek: Peek) -> Result<JobPage>;
 
     /// `None` if the job is finished, or is another queue's.
@@ -106,6 +119,35 @@ pub trait Store: Send + Sync + 'static {
 
     /// Applies `sweep` to up to [`CHUNK`] jobs, or to fewer if they are large.
     async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<Swept>;
+
+    /// Adds or replaces a schedule, creating the queue. It outlasts a purge, and goes with its queue.
+    async fn put_schedule(&self, queue: QueueName, schedule: Schedule) -> Result<()>;
+
+    async fn schedule(&self, queue: QueueName, name: String) -> Result<Option<Schedule>>;
+
+    /// Up to `limit` schedules whose names sort after `after`, by name.
+    async fn schedules(
+        &self,
+        queue: QueueName,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<Schedule>>;
+
+    /// Returns whether there was such a schedule.
+    async fn delete_schedule(&self, queue: QueueName, name: String) -> Result<bool>;
+
+    /// Up to `limit` schedules, of any queues, whose `next` has come. It writes nothing.
+    async fn due_schedules(&self, limit: usize) -> Result<DueSchedules>;
+
+    /// If the schedule is still as it was `seen`, pushes `job`, which is for the same queue, and
+    /// moves it on to `next`; returns whether it was. A push that is refused leaves it as it is.
+    async fn fire_schedule(
+        &self,
+        queue: QueueName,
+        seen: Schedule,
+        job: NewJob,
+        next: Millis,
+    ) -> Result<bool>;
 
     /// Pushes the job of a call, unless a call under that key is still remembered.
     async fn call(&self, call: NewCall) -> Result<CallState>;

@@ -26,6 +26,30 @@ pub struct QueueSettings {
     pub timeout: Duration,
     pub backoff: Duration,
     pub max_backoff: Duration,
+    /// The most jobs of one group that are leased. Zero is unlimited.
+    pub group_concurrency: u32,
+    /// The most jobs that are leased. Zero is unlimited.
+    pub concurrency: u32,
+    pub rate: Option<Rate>,
+}
+
+/// A token bucket that holds `jobs` and refills evenly over `per`, so that a span T has at most
+/// `jobs + jobs * T / per` deliveries. One that is undone is not refunded. A new rate starts full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rate {
+    /// Above zero.
+    pub jobs: u32,
+    pub per: Duration,
+}
+
+/// Why none of a queue's ready jobs can be taken. The first that applies is given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HeldBack {
+    Paused,
+    Concurrency,
+    Rate,
+    /// Every ready job waits for another of its group.
+    Groups,
 }
 
 impl Default for QueueSettings {
@@ -40,6 +64,9 @@ impl Default for QueueSettings {
             timeout: Duration::ZERO,
             backoff: Duration::from_secs(1),
             max_backoff: Duration::from_secs(300),
+            group_concurrency: 1,
+            concurrency: 0,
+            rate: None,
         }
     }
 }
@@ -67,6 +94,10 @@ pub struct QueueChange {
     pub timeout: Option<Duration>,
     pub backoff: Option<Duration>,
     pub max_backoff: Option<Duration>,
+    pub group_concurrency: Option<u32>,
+    pub concurrency: Option<u32>,
+    /// `Some(None)` removes it.
+    pub rate: Option<Option<Rate>>,
 }
 
 impl QueueChange {
@@ -81,6 +112,9 @@ impl QueueChange {
             timeout: self.timeout.unwrap_or(old.timeout),
             backoff: self.backoff.unwrap_or(old.backoff),
             max_backoff: self.max_backoff.unwrap_or(old.max_backoff),
+            group_concurrency: self.group_concurrency.unwrap_or(old.group_concurrency),
+            concurrency: self.concurrency.unwrap_or(old.concurrency),
+            rate: self.rate.unwrap_or(old.rate),
         }
     }
 }
@@ -165,6 +199,8 @@ pub struct QueueInfo {
     pub rates: Traffic,
     /// The time since the oldest ready job was pushed.
     pub oldest_age: Option<Duration>,
+    /// `None` if no job is ready.
+    pub held_back: Option<HeldBack>,
     /// Takers that wait for a job.
     pub waiting: usize,
 }

@@ -30,6 +30,7 @@ pub struct Take {
     /// Whether a failure of this delivery can make the job dead.
     pub limit_attempts: bool,
     pub create_queues: bool,
+    /// Takes from a paused queue, and one that is at its concurrency or its rate. Groups apply.
     pub ignore_pause: bool,
 }
 
@@ -183,7 +184,7 @@ pub struct JobStatus {
     /// As a peek shows it: with no lease and no `reply_to`.
     pub job: Job,
     pub state: JobState,
-    /// For a ready job, the ready jobs before it, counted up to [`MAX_AHEAD`].
+    /// For a ready job, the ready jobs before it in its group, counted up to [`MAX_AHEAD`].
     pub ahead: Option<u32>,
 }
 

@@ -13,10 +13,11 @@ pub(super) struct Manifest {
     pub last_reply: u64,
 }
 
-/// A queue comes before its jobs, and jobs and replies, those of calls too, before calls.
+/// A queue comes before its jobs and schedules, and jobs and replies, those of calls too, before calls.
 pub(super) enum Item {
     Queue(SavedQueue),
     Job(Box<SavedJob>),
+    Schedule(QueueName, Schedule),
     Reply { reply: NewReply, seq: u64, expires: Millis },
     Call(SavedCall),
     Worker(Worker),
@@ -41,6 +42,8 @@ pub(super) struct SavedJob {
     pub moved: bool,
     pub to_front: bool,
     pub no_limit: bool,
+    /// It has a group, and has been delivered since its push or its death.
+    pub started: bool,
     /// The lease was a connection's, so it is over.
     pub on_connection: bool,
     /// When the current delivery times out.

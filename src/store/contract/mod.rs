@@ -2,12 +2,14 @@
 
 mod attempts;
 mod calls;
+mod fleet;
 mod jobs;
 mod model;
 mod one_job;
 mod queues;
 mod reference;
 mod replies;
+mod schedules;
 
 use std::any::Any;
 use std::ops::Deref;
@@ -181,6 +183,16 @@ macro_rules! contract {
             queues::a_tally_counts_what_was_never_stored,
             queues::a_change_of_settings_outdates_what_was_read,
             queues::a_sweep_of_large_jobs_goes_in_steps,
+            fleet::groups_take_turns_and_are_listed,
+            fleet::a_failed_job_holds_its_group,
+            fleet::a_group_and_a_trace_are_carried,
+            fleet::a_purge_or_a_sweep_frees_a_group,
+            fleet::a_new_group_concurrency_reaches_more_groups_than_a_chunk,
+            fleet::room_under_the_concurrency_wakes_takers_of_any_label,
+            fleet::a_rate_allows_its_burst_and_then_its_pace,
+            schedules::schedules_live_with_their_queue,
+            schedules::an_instant_gives_one_job,
+            model::random_histories_of_a_fleet_match_the_reference,
             model::random_histories_match_the_reference
         );
     };

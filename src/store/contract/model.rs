@@ -15,6 +15,8 @@ struct Run<'a> {
     model: Reference,
     /// Recent leases, current or not.
     leases: Vec<Lease>,
+    /// Whether groups and limits are used.
+    is_fleet: bool,
 }
 
 impl Run<'_> {
@@ -41,6 +43,11 @@ impl Run<'_> {
             unique: self.sometimes(&["k", "l"]),
             max_attempts: self.rng.choice([None, None, None, Some(0), Some(1)]).flatten(),
             timeout: Some(secs(self.seconds(3))).filter(|timeout| !timeout.is_zero()),
+            group: self
+                .rng
+                .choice(["a", "b", "c", ""])
+                .filter(|name| self.is_fleet && !name.is_empty())
+                .map(Into::into),
             ..job("")
         };
         let pushed = self.rig.push(vec![new.clone()]).await.unwrap()[0];
@@ -51,7 +58,7 @@ impl Run<'_> {
             let place = self.model.back();
             self.model.jobs.push(Entry {
                 id: pushed.id,
-                state: if delay > 0 { JobState::Delayed } else { JobState::Ready },
+                state: JobState::Delayed,
                 priority: new.priority,
                 place,
                 due: now + delay as i64 * 1000,
@@ -67,7 +74,12 @@ impl Run<'_> {
                 label: new.label,
                 unique: new.unique,
                 lease: None,
+                group: new.group,
+                started: false,
             });
+            if delay == 0 {
+                self.model.put(self.model.jobs.len() - 1, JobState::Ready, place);
+            }
         }
     }
 
@@ -83,11 +95,8 @@ impl Run<'_> {
         };
         let taken = self.rig.take(take.clone()).await.unwrap().jobs;
         let model = &mut self.model;
-        let mut expected = model.list(JobState::Ready);
-        expected.retain(|&i| take.label.is_none() || model.jobs[i].label == take.label);
-        expected.truncate(if model.paused { 0 } else { take.max_jobs });
-        assert_eq!(taken.len(), expected.len());
-        for (job, i) in taken.iter().zip(expected) {
+        for job in &taken {
+            let i = model.serve(&take.label).expect("a job too many was taken");
             let entry = &mut model.jobs[i];
             entry.attempts += 1;
             assert_eq!((job.id, job.attempts), (entry.id, entry.attempts));
@@ -97,8 +106,11 @@ impl Run<'_> {
             (entry.due, entry.timed) = (entry.due.min(entry.cutoff), hold.is_none());
             (entry.to_front, entry.limited) = (take.on_expiry == Place::Front, take.limit_attempts);
             self.leases.extend(job.lease);
+            if job.lease.is_none() {
+                model.jobs.remove(i);
+            }
         }
-        model.jobs.retain(|job| job.state != JobState::Leased || job.lease.is_some());
+        assert!(taken.len() == take.max_jobs || model.serve(&take.label).is_none());
         self.leases.drain(..self.leases.len().saturating_sub(5));
     }
 
@@ -147,7 +159,7 @@ impl Run<'_> {
         let model = &mut self.model;
         let Some(i) = self.rng.choice(0..model.jobs.len()) else { return };
         let Entry { id, state, attempts, lease, .. } = model.jobs[i];
-        let ahead = model.list(JobState::Ready).iter().position(|&other| other == i);
+        let ahead = model.line(&model.jobs[i].group).iter().position(|&other| other == i);
         let status = self.rig.status(id).await;
         assert_eq!((status.state, status.job.attempts), (state, attempts));
         assert_eq!(status.ahead, ahead.map(|ahead| ahead as u32));
@@ -165,6 +177,21 @@ impl Run<'_> {
         assert_eq!(retried, Retried::Done);
     }
 
+    async fn configure(&mut self) {
+        let mut change = QueueChange { paused: Some(self.rng.u8(..4) == 0), ..Default::default() };
+        if self.is_fleet {
+            let rates = [(1, 2), (2, 6)].map(|(jobs, per)| Some(Rate { jobs, per: secs(per) }));
+            change.rate = self.rng.choice([None, None, rates[0], rates[1]]);
+            change.concurrency = self.rng.choice([0, 0, 2, 3]);
+            change.group_concurrency = self.rng.choice([0, 1, 1, 2]);
+        }
+        self.rig.set(change).await;
+        if change.rate.is_some_and(|rate| rate != self.model.settings.rate) {
+            self.model.full_at = 0;
+        }
+        self.model.settings = change.applied_to(self.model.settings);
+    }
+
     async fn step(&mut self) {
         match self.rng.u8(..100) {
             0..22 => self.push().await,
@@ -177,12 +204,7 @@ impl Run<'_> {
                     self.model.redrive(i);
                 }
             }
-            82..86 => {
-                self.model.paused = self.rng.u8(..4) == 0;
-                self.rig
-                    .set(QueueChange { paused: Some(self.model.paused), ..Default::default() })
-                    .await;
-            }
+            82..86 => self.configure().await,
             86..88 => self.rig.tick().await.unwrap(),
             _ => {
                 let seconds = self.rng.u64(1..4);
@@ -193,37 +215,54 @@ impl Run<'_> {
         self.model.catch_up();
     }
 
-    async fn compare(&self) {
+    /// Returns why jobs are held back.
+    async fn compare(&self) -> Option<HeldBack> {
         let (model, info) = (&self.model, self.rig.info().await);
         let Counts { ready, delayed, leased, dead } = info.counts;
         let states = [JobState::Ready, JobState::Delayed, JobState::Leased, JobState::Dead];
         for (state, count) in states.into_iter().zip([ready, delayed, leased, dead]) {
-            let listed = self.rig.peek(Peek::new(q(), state)).await.unwrap().jobs;
+            let mut listed = self.rig.peek(Peek::new(q(), state)).await.unwrap().jobs;
+            if state == JobState::Ready {
+                listed.sort_by_key(|job| job.group.clone());
+            }
             let expected: Vec<_> = model.list(state).iter().map(|&i| model.jobs[i].id).collect();
             assert_eq!(listed.iter().map(|job| job.id).collect::<Vec<_>>(), expected, "{state:?}");
             assert_eq!(count, expected.len() as u64, "{state:?}");
         }
         let oldest = model.list(JobState::Ready).iter().map(|&i| model.jobs[i].created).min();
         assert_eq!(info.oldest_age, oldest.map(|created| time::until(created, model.now)));
+        assert_eq!(info.held_back, model.held_back());
+        info.held_back
     }
 }
 
-pub async fn random_histories_match_the_reference(rig: &Rig) {
-    let mut totals = Totals::default();
+/// Returns every reason for which jobs were held back.
+async fn run_histories(rig: &Rig, is_fleet: bool) -> Vec<HeldBack> {
+    let (mut totals, mut reasons) = (Totals::default(), Vec::new());
     for seed in 0..SEEDS {
         println!("seed {seed}");
         rig.set(QueueChange { max_attempts: Some(MAX_ATTEMPTS), ..Default::default() }).await;
         let model = Reference { now: rig.now.load(Ordering::SeqCst), ..Reference::default() };
-        let mut run = Run { rig, rng: Rng::with_seed(seed), model, leases: Vec::new() };
+        let mut run = Run { rig, rng: Rng::with_seed(seed), model, leases: Vec::new(), is_fleet };
         for _ in 0..STEPS {
             run.step().await;
-            run.compare().await;
+            reasons.extend(run.compare().await);
         }
         totals += rig.info().await.totals;
         rig.delete_queue(q()).await.unwrap();
     }
-    assert!(
-        totals.acked > 0 && totals.died > 0 && totals.expired > 0 && totals.cancelled > 0,
-        "{totals:?}"
-    );
+    let Totals { acked, died, expired, cancelled, .. } = totals;
+    assert!(acked > 0 && died > 0 && expired > 0 && cancelled > 0, "{totals:?}");
+    reasons
+}
+
+pub async fn random_histories_match_the_reference(rig: &Rig) {
+    assert!(run_histories(rig, false).await.contains(&HeldBack::Paused));
+}
+
+pub async fn random_histories_of_a_fleet_match_the_reference(rig: &Rig) {
+    let reasons = run_histories(rig, true).await;
+    for reason in [HeldBack::Concurrency, HeldBack::Rate, HeldBack::Groups] {
+        assert!(reasons.contains(&reason), "{reason:?}");
+    }
 }

@@ -89,6 +89,14 @@ impl Signals {
         }
     }
 
+    /// The queue has room again under its concurrency or its rate: wakes the longest-waiting
+    /// taker of each label. A store raises it again after a take that leaves room.
+    pub fn room(&self, queue: &QueueName) {
+        for (label, line) in self.takers.lock().lines.get(queue).into_iter().flatten() {
+            line.values().any(|bell| bell.ring(queue, label));
+        }
+    }
+
     /// The queue's settings have changed, so any number of jobs may have become available: wakes
     /// all its takers.
     pub fn changed(&self, queue: &QueueName) {

@@ -144,3 +144,17 @@ async fn inherited_leases_end_in_steps_and_before_any_take() {
     assert_eq!((taken.jobs[0].id, taken.jobs[0].was_lost()), (1, true));
     assert_eq!(counts(&store).await, Counts { ready: HELD as u64, leased: 2, ..Counts::default() });
 }
+
+#[tokio::test]
+async fn groups_leave_no_rows_behind() {
+    let (store, _) = timed_store();
+    let jobs =
+        || (0..20).map(|number| NewJob { group: Some(format!("{}", number / 2)), ..job("") });
+    let groups = || store.read(|tx| tx.value::<usize>("SELECT count(*) FROM groups", []));
+    store.push(jobs().collect()).await.unwrap();
+    store.take(Take { max_jobs: 19, ..take(Hold::Remove) }).await.unwrap();
+    assert_eq!(groups().await, Ok(Some(1)));
+    store.push(jobs().collect()).await.unwrap();
+    store.purge(q()).await.unwrap();
+    assert_eq!(groups().await, Ok(Some(0)));
+}

@@ -10,9 +10,9 @@ use sha2::{Digest, Sha256};
 
 use super::file::{OpenError, Problem, check_format, lock, open_to_read};
 use super::ledger::{Ledger, QueueState};
-use super::row::{self, MOVED, NO_LIMIT, Row, State, TO_FRONT, select};
+use super::row::{self, MOVED, NO_LIMIT, Row, STARTED, State, TO_FRONT, select};
 use super::tx::Queue;
-use super::workers;
+use super::{schedules, workers};
 use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue};
 use crate::store::{Content, Lease, NewReply, Result, StoreError, TokenDigest};
 
@@ -21,7 +21,9 @@ type Sink<'a> = &'a mut dyn FnMut(Item) -> Result<()>;
 /// Shows a file of format 1, which is only read, as format 2 has it.
 const AS_FORMAT_2: &str = "
     CREATE TEMP VIEW jobs AS SELECT *, NULL AS max_attempts, NULL AS timeout, NULL AS cutoff,
-        NULL AS failed, NULL AS call_id FROM main.jobs;
+        NULL AS failed, NULL AS call_id, NULL AS group_key, NULL AS traceparent,
+        NULL AS tracestate FROM main.jobs;
+    CREATE TEMP VIEW schedules (queue, name, next, spec) AS SELECT 0, 0, 0, 0 WHERE 0;
     CREATE TEMP VIEW calls AS SELECT *, 0 AS cancelled, NULL AS missed, NULL AS content_type,
         NULL AS body FROM main.calls";
 
@@ -48,7 +50,8 @@ impl Export {
     pub(in crate::store) fn manifest(&self) -> Result<Manifest> {
         let mut hash = Sha256::new();
         let sql = "SELECT json_array(name, state) FROM ledger
-            UNION ALL SELECT json_array(kind, name, hex(value)) FROM records";
+            UNION ALL SELECT json_array(kind, name, hex(value)) FROM records
+            UNION ALL SELECT json_array(queue, name, next, hex(spec)) FROM schedules";
         self.each(sql, [], |row| {
             hash.update(row.get::<_, String>(0)?);
             Ok(())
@@ -62,6 +65,10 @@ impl Export {
         for (name, &state) in Ledger::load(&self.connection)?.after("") {
             self.read_queue(&Queue { name, state }, sink)?;
         }
+        self.each("SELECT * FROM schedules", [], |row| {
+            let (queue, schedule) = schedules::read(row)?;
+            sink(Item::Schedule(queue, schedule))
+        })?;
         let sql = "SELECT seq, key, token, missed, expires, content_type, body FROM replies
             UNION ALL SELECT reply, key, token, missed, expires, content_type, body FROM calls
             WHERE missed IS NOT NULL";
@@ -106,13 +113,23 @@ impl Export {
             }
             let (state, cutoff) = (row.state.of_a_job(), row.cutoff);
             let on_connection = row.is_on_connection();
-            let [moved, to_front, no_limit] = [MOVED, TO_FRONT, NO_LIMIT].map(|it| row.has(it));
+            let [moved, to_front, no_limit, started] =
+                [MOVED, TO_FRONT, NO_LIMIT, STARTED].map(|it| row.has(it));
             let lease = row.lease.map(|nonce| Lease { job: row.id, nonce });
             let call = row.call.clone();
             let mut job = row::job(queue, row, carried);
             job.lease = lease;
-            let saved =
-                SavedJob { job, state, call, moved, to_front, no_limit, on_connection, cutoff };
+            let saved = SavedJob {
+                job,
+                state,
+                call,
+                moved,
+                to_front,
+                no_limit,
+                started,
+                on_connection,
+                cutoff,
+            };
             sink(Item::Job(Box::new(saved)))
         })
     }

@@ -4,7 +4,6 @@ ALTER TABLE jobs ADD COLUMN timeout INTEGER;      -- NULL: the queue's
 ALTER TABLE jobs ADD COLUMN cutoff INTEGER;       -- when the current delivery times out
 ALTER TABLE jobs ADD COLUMN failed INTEGER;
 ALTER TABLE jobs ADD COLUMN call_id TEXT;
--- Reserved.
 ALTER TABLE jobs ADD COLUMN group_key TEXT;
 ALTER TABLE jobs ADD COLUMN traceparent TEXT;
 ALTER TABLE jobs ADD COLUMN tracestate TEXT;
@@ -35,3 +34,32 @@ INSERT OR FAIL INTO calls (job, key, token, secret, expires, failure, reply)
 INSERT OR FAIL INTO calls (job, key, token, secret)
     SELECT job, key, token, secret FROM calls_1 WHERE expires IS NULL;
 DROP TABLE calls_1;
+
+-- A row for each group that has a job which is ready, leased, or delayed after a delivery. Its
+-- ready jobs have the state 5, with its id as their rank, so that they form a line of their own.
+CREATE TABLE groups (
+    id INTEGER PRIMARY KEY,
+    generation INTEGER NOT NULL,
+    name TEXT NOT NULL,
+    ready INTEGER NOT NULL,
+    leased INTEGER NOT NULL,
+    resting INTEGER NOT NULL,    -- delayed after a delivery
+    turn INTEGER NOT NULL,
+    oldest INTEGER,              -- when its oldest ready job was pushed
+    offered INTEGER,             -- its next job, unless the group has no room for it
+    priority INTEGER,            -- of that job
+    label TEXT                   -- of that job
+);
+CREATE UNIQUE INDEX groups_by_name ON groups (generation, name);
+CREATE INDEX groups_in_turn ON groups (generation, priority, turn) WHERE offered IS NOT NULL;
+CREATE INDEX groups_by_label ON groups (generation, label, priority, turn) WHERE label IS NOT NULL;
+CREATE INDEX groups_by_age ON groups (generation, oldest) WHERE oldest IS NOT NULL;
+
+CREATE TABLE schedules (
+    queue TEXT NOT NULL,
+    name TEXT NOT NULL,
+    next INTEGER NOT NULL,
+    spec BLOB NOT NULL,
+    PRIMARY KEY (queue, name)
+);
+CREATE INDEX schedules_by_next ON schedules (next);

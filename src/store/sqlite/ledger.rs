@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
+use super::limits::Bucket;
 use crate::store::time::earlier;
 use crate::store::{
     Counts, HISTORY_SECONDS, Millis, QueueName, QueueSettings, Result, StoreError, Totals, Traffic,
@@ -36,6 +37,32 @@ pub struct QueueState {
     /// Until none can, the queue counts as behind and hands out nothing.
     #[serde(skip)]
     pub inherited: Option<(i64, i64)>,
+    /// How many of the ready jobs have a group.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub in_groups: u64,
+    /// The turn of the jobs with no group.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub plain_turn: i64,
+    /// Groups past this id still go by an earlier `group_concurrency`. Until none does, the queue
+    /// counts as behind and hands out nothing.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub regrouping: Option<i64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub bucket: Bucket,
+    /// When the rate, which has no room now, has some again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub refilled: Option<Millis>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl QueueState {
+    /// Whether upkeep must be done before anything is handed out.
+    pub fn is_unsettled(&self) -> bool {
+        self.inherited.is_some() || self.regrouping.is_some()
+    }
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -5,14 +5,18 @@ mod bounds_tests;
 mod calls;
 mod export;
 mod file;
+mod groups;
 mod ledger;
+mod limits;
 mod moves;
 mod one_job;
+mod peek;
 mod push;
 mod queues;
 mod records;
 mod replies;
 mod row;
+mod schedules;
 mod settle;
 mod shuttle;
 mod take;
@@ -149,6 +153,41 @@ impl Store for SqliteStore {
 
     async fn sweep(&self, queue: QueueName, sweep: Sweep) -> Result<Swept> {
         self.run(move |tx| tx.sweep(&queue, sweep)).await
+    }
+
+    async fn put_schedule(&self, queue: QueueName, schedule: Schedule) -> Result<()> {
+        self.add(move |tx| tx.put_schedule(&queue, &schedule)).await
+    }
+
+    async fn schedule(&self, queue: QueueName, name: String) -> Result<Option<Schedule>> {
+        self.read(move |tx| tx.schedule(&queue, &name)).await
+    }
+
+    async fn schedules(
+        &self,
+        queue: QueueName,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<Schedule>> {
+        self.read(move |tx| tx.schedules(&queue, after.as_deref(), limit)).await
+    }
+
+    async fn delete_schedule(&self, queue: QueueName, name: String) -> Result<bool> {
+        self.run(move |tx| tx.delete_schedule(&queue, &name)).await
+    }
+
+    async fn due_schedules(&self, limit: usize) -> Result<DueSchedules> {
+        self.read(move |tx| tx.due_schedules(limit)).await
+    }
+
+    async fn fire_schedule(
+        &self,
+        queue: QueueName,
+        seen: Schedule,
+        job: NewJob,
+        next: Millis,
+    ) -> Result<bool> {
+        self.run(move |tx| tx.fire_schedule(&queue, &seen, &job, next)).await
     }
 
     async fn call(&self, call: NewCall) -> Result<CallState> {

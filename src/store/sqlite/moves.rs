@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rusqlite::params;
 
+use super::groups::Group;
 use super::row::{BODY_APART, Carried, MOVED, REMEMBER, Row, State, TO_FRONT, select};
 use super::tx::{Queue, Tx, clamped};
 use crate::store::time::after;
@@ -23,6 +24,7 @@ impl Tx<'_> {
     }
 
     pub fn insert(&mut self, queue: &mut Queue<'_>, mut row: Row, carried: &Carried) -> Result<()> {
+        let group = self.group_of(queue, &row)?.inspect(|group| group.line_up(&mut row));
         let body = &carried.content.body[..];
         let inline = (body.len() <= INLINE_BODY_BYTES).then_some(body);
         row.set(BODY_APART, inline.is_none());
@@ -36,8 +38,9 @@ impl Tx<'_> {
         self.execute(
             "INSERT OR FAIL INTO jobs (id, generation, state, rank, position, priority, flags,
              attempts, deferrals, lease, expires, label, reason, call, max_attempts, timeout,
-             failed, seq, created, unique_key, content_type, attributes, body, call_id)
-             VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)",
+             failed, seq, created, unique_key, content_type, attributes, body, call_id, group_key,
+             traceparent, tracestate)
+             VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)",
             params![
                 row.id,
                 queue.state.generation,
@@ -63,10 +66,12 @@ impl Tx<'_> {
                 attributes,
                 inline,
                 carried.call_id,
+                row.group,
+                carried.trace.as_ref().map(|trace| &trace.parent),
+                carried.trace.as_ref().map(|trace| &trace.state),
             ],
         )?;
-        self.entered(queue, &row);
-        Ok(())
+        self.entered(queue, &row, group)
     }
 
     /// Puts the job into `state`, and writes the other changes made to `row`.
@@ -77,8 +82,11 @@ impl Tx<'_> {
         state: State,
         rank: i64,
     ) -> Result<()> {
-        left(queue, row);
+        let group = self.left(queue, row)?;
         (row.state, row.rank) = (state, rank);
+        if let Some(group) = &group {
+            group.line_up(row);
+        }
         if state != State::Leased {
             (row.lease, row.worker, row.cutoff) = (None, None, None);
         }
@@ -101,8 +109,7 @@ impl Tx<'_> {
                 row.id
             ],
         )?;
-        self.entered(queue, row);
-        Ok(())
+        self.entered(queue, row, group)
     }
 
     pub fn make_ready(&mut self, queue: &mut Queue<'_>, row: &mut Row, at: i64) -> Result<()> {
@@ -112,8 +119,9 @@ impl Tx<'_> {
     }
 
     pub fn remove(&mut self, queue: &mut Queue<'_>, row: &Row) -> Result<()> {
-        left(queue, row);
-        self.delete(row)
+        let group = self.left(queue, row)?;
+        self.delete(row)?;
+        group.map_or(Ok(()), |group| self.save_group(queue, group))
     }
 
     /// Removes a job that was acked or has expired, leaving its id if that is to be remembered.
@@ -132,12 +140,12 @@ impl Tx<'_> {
         if !row.has(BODY_APART) || row.has(REMEMBER) || !self.has_done_enough() {
             return self.finish(queue, row);
         }
-        left(queue, row);
+        let group = self.left(queue, row)?;
         if !self.ledger.globals.discarded.contains(&LITTER) {
             self.ledger.globals.discarded.push(LITTER);
         }
-        self.execute("UPDATE OR FAIL jobs SET generation = ? WHERE id = ?", (LITTER, row.id))
-            .map(drop)
+        self.execute("UPDATE OR FAIL jobs SET generation = ? WHERE id = ?", (LITTER, row.id))?;
+        group.map_or(Ok(()), |group| self.save_group(queue, group))
     }
 
     /// Keeps the id of a job that has been removed.
@@ -165,19 +173,36 @@ impl Tx<'_> {
         Ok(())
     }
 
-    fn entered(&mut self, queue: &mut Queue<'_>, row: &Row) {
-        *row.state.count(&mut queue.state) += 1;
+    /// Takes the job out of the counts of its state, and checks out its group.
+    fn left(&self, queue: &mut Queue<'_>, row: &Row) -> Result<Option<Group>> {
+        let mut group = self.group_of(queue, row)?;
+        adjust_counts(queue, row, &mut group, -1);
+        Ok(group)
+    }
+
+    fn entered(
+        &mut self,
+        queue: &mut Queue<'_>,
+        row: &Row,
+        mut group: Option<Group>,
+    ) -> Result<()> {
+        adjust_counts(queue, row, &mut group, 1);
         queue.wake_at(row.due());
         if row.state != State::Leased {
             queue.wake_at(row.expires);
         }
-        if row.state == State::Ready && !queue.state.settings.paused {
-            match self.effects.ready.last_mut() {
-                Some((name, label, count)) if name == queue.name && *label == row.label => {
-                    *count += 1;
-                }
-                _ => self.effects.ready.push((queue.name.clone(), row.label.clone(), 1)),
-            }
+        if row.state == State::Ready {
+            self.announce(queue, &row.label);
+        }
+        group.map_or(Ok(()), |group| self.save_group(queue, group))
+    }
+
+    /// One more job with this label can be taken.
+    pub fn announce(&mut self, queue: &Queue<'_>, label: &Option<String>) {
+        match self.effects.ready.last_mut() {
+            _ if queue.state.settings.paused => {}
+            Some((name, last, count)) if name == queue.name && last == label => *count += 1,
+            _ => self.effects.ready.push((queue.name.clone(), label.clone(), 1)),
         }
     }
 
@@ -193,9 +218,15 @@ impl Tx<'_> {
     }
 }
 
-fn left(queue: &mut Queue<'_>, row: &Row) {
-    let count = row.state.count(&mut queue.state);
-    *count = count.saturating_sub(1);
+fn adjust_counts(queue: &mut Queue<'_>, row: &Row, group: &mut Option<Group>, by: i64) {
+    let adjust = |count: &mut u64| *count = count.saturating_add_signed(by);
+    adjust(row.state.count(&mut queue.state));
+    if row.state == State::InGroup {
+        adjust(&mut queue.state.in_groups);
+    }
+    if let Some(count) = group.as_mut().and_then(|group| group.count(row)) {
+        adjust(count);
+    }
 }
 
 /// Positions come from a rising counter. These two bands lie ahead of all of them: first the

@@ -33,14 +33,16 @@ impl Tx<'_> {
     }
 
     pub fn ahead(&self, queue: &Queue<'_>, row: &Row) -> Result<Option<u32>> {
-        if row.state != State::Ready {
-            return Ok(None);
-        }
+        let first_rank = match row.state {
+            State::Ready => i64::MIN,
+            State::InGroup => row.rank,
+            _ => return Ok(None),
+        };
         // It counts from the head of the line and stops at the job, or at the limit.
         let sql = "SELECT id FROM jobs INDEXED BY jobs_in_order
-            WHERE generation = ?1 AND state = 0 ORDER BY rank, position";
+            WHERE generation = ?1 AND state = ?2 AND rank >= ?3 ORDER BY rank, position";
         let mut statement = self.connection.prepare_cached(sql)?;
-        let mut ids = statement.query([queue.state.generation])?;
+        let mut ids = statement.query((queue.state.generation, row.state as u8, first_rank))?;
         let mut ahead = 0;
         while ahead < MAX_AHEAD
             && let Some(other) = ids.next()?

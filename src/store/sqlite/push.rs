@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::row::{Carried, MOVED, REMEMBER, Row, State, TO_FRONT};
+use super::row::{Carried, MOVED, REMEMBER, Row, STARTED, State, TO_FRONT};
 use super::tx::{Queue, Tx};
 use super::workers::Credit;
 use crate::store::time::{LATEST, after};
@@ -79,6 +79,7 @@ impl Tx<'_> {
             label: job.label.clone(),
             call: call.map(|call| call.key.as_str().to_owned()),
             attempts: job.attempts,
+            group: job.group.clone(),
             max_attempts: job.max_attempts,
             timeout: job.timeout,
             ..Row::new(id, job.priority, queue.next_position())
@@ -100,6 +101,7 @@ impl Tx<'_> {
             attributes: job.attributes.clone(),
             content: job.content.clone(),
             call_id: call.map(|call| call.id.clone()),
+            trace: job.trace.clone(),
         };
         self.insert(queue, row, &carried)?;
         Ok(id)
@@ -114,6 +116,7 @@ impl Tx<'_> {
             label: job.label.clone(),
             reason: job.reason.clone(),
             failed: job.failed,
+            group: job.group.clone(),
             max_attempts: job.origin.max_attempts,
             timeout: job.origin.timeout,
             call,
@@ -121,6 +124,7 @@ impl Tx<'_> {
             ..Row::new(job.id, job.priority, job.origin.position)
         };
         row.set(REMEMBER, job.origin.remember);
+        row.set(STARTED, job.group.is_some());
         let generation = self.ledger.get(&job.queue).map(|queue| queue.generation);
         if generation != Some(job.origin.generation) {
             return self.fail_call(&row, reason::PURGED);
@@ -139,6 +143,7 @@ impl Tx<'_> {
                 attributes: job.attributes.clone(),
                 content: job.content.clone(),
                 call_id: job.call_id.clone(),
+                trace: job.trace.clone(),
             };
             let totals = &mut queue.state.totals;
             totals.taken = totals.taken.saturating_sub(1);

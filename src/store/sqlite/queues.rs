@@ -8,8 +8,8 @@ use super::tx::{Queue, Tx};
 use super::work::{Allowance, STEP};
 use crate::store::time::{earlier, until};
 use crate::store::{
-    Counts, Millis, QueueChange, QueueInfo, QueueName, Result, StoreError, Summary, Sweep, Swept,
-    reason,
+    Counts, HeldBack, Millis, QueueChange, QueueInfo, QueueName, Result, StoreError, Summary,
+    Sweep, Swept, reason,
 };
 
 /// The oldest age looks at this many of a queue's priorities, the most urgent ones.
@@ -45,6 +45,15 @@ impl Tx<'_> {
             let old = queue.state.settings;
             queue.state.settings = change.applied_to(old);
             queue.state.updated = tx.now;
+            if old.rate != queue.state.settings.rate {
+                (queue.state.bucket, queue.state.refilled) = Default::default();
+            }
+            if old.group_concurrency != queue.state.settings.group_concurrency
+                && queue.state.in_groups > 0
+            {
+                (queue.state.regrouping, queue.state.timer) = (Some(0), Some(0));
+                tx.catch_up(queue)?;
+            }
             if old != queue.state.settings {
                 tx.effects.changed.push(name.clone());
             }
@@ -73,7 +82,19 @@ impl Tx<'_> {
             totals,
             rates: self.ledger.history(queue.name, self.now, 1).pop().unwrap_or_default(),
             oldest_age: self.oldest_ready(queue)?.map(|created| until(created, self.now)),
+            held_back: self.held_back(queue)?,
             waiting: self.signals.waiting(queue.name),
+        })
+    }
+
+    fn held_back(&self, queue: &Queue<'_>) -> Result<Option<HeldBack>> {
+        let state = &queue.state;
+        Ok(match state.limit_reached(self.now) {
+            _ if state.counts.ready == 0 => None,
+            _ if state.settings.paused => Some(HeldBack::Paused),
+            Some(limit) => Some(limit),
+            None if state.counts.ready > state.in_groups => None,
+            None => self.offer(queue, None)?.is_none().then_some(HeldBack::Groups),
         })
     }
 
@@ -88,6 +109,7 @@ impl Tx<'_> {
              WHERE generation = ?1 AND flags & 1 AND state = 0 ORDER BY created",
             [generation],
         )?;
+        oldest = earlier(oldest, self.oldest_in_groups(queue)?);
         let mut priority = -1;
         for _ in 0..PRIORITIES_SEARCHED {
             let next = "SELECT rank FROM jobs INDEXED BY jobs_in_order
@@ -104,16 +126,23 @@ impl Tx<'_> {
     pub fn purge(&mut self, name: &QueueName) -> Result<()> {
         self.in_queue(name, |tx, queue| {
             tx.ledger.globals.discarded.push(queue.state.generation);
-            let (generation, counts) = (tx.new_generation(), Counts::default());
-            let (timer, inherited) = (None, None);
-            queue.state =
-                QueueState { generation, counts, finished: 0, timer, inherited, ..queue.state };
+            queue.state = QueueState {
+                generation: tx.new_generation(),
+                counts: Counts::default(),
+                in_groups: 0,
+                finished: 0,
+                timer: queue.state.refilled,
+                inherited: None,
+                regrouping: None,
+                ..queue.state
+            };
             tx.upkeep(Self::delete_discarded)
         })
     }
 
     pub fn delete_queue(&mut self, name: &QueueName) -> Result<()> {
         self.purge(name)?;
+        self.delete_schedules(name)?;
         self.ledger.remove(name);
         self.effects.deleted_a_queue = true;
         Ok(())
@@ -128,6 +157,7 @@ impl Tx<'_> {
         let found = rows.len();
         let done = self.work_through(allowance, rows, |tx, row| {
             tx.fail_call(&row, reason::PURGED)?;
+            tx.discard_group(generation, &row)?;
             tx.delete(&row)
         })?;
         if done == found && found < limit {
@@ -143,7 +173,10 @@ impl Tx<'_> {
             Sweep::Forget => State::Finished,
         };
         self.in_queue(name, |tx, queue| {
-            let rows = tx.ranked(queue, state, i64::MAX, STEP.rows)?;
+            let mut rows = tx.ranked(queue, state, i64::MAX, STEP.rows)?;
+            if let Some(rest) = state.continued() {
+                rows.extend(tx.ranked(queue, rest, i64::MAX, STEP.rows - rows.len())?);
+            }
             let jobs = tx.work_through(&mut Allowance::of(STEP), rows, |tx, mut row| {
                 if let Sweep::Redrive = sweep {
                     return tx.redrive(queue, &mut row);

@@ -8,7 +8,7 @@ use super::ledger::QueueState;
 use super::tx::Queue;
 use crate::store::job::Origin;
 use crate::store::time::until;
-use crate::store::{Attributes, Content, Job, JobId, JobState, Millis, QueueSettings};
+use crate::store::{Attributes, Content, Job, JobId, JobState, Millis, QueueSettings, Trace};
 
 /// The rank of a lease that has no deadline.
 pub const NO_DEADLINE: Millis = i64::MAX;
@@ -23,6 +23,8 @@ pub const REMEMBER: u8 = 8;
 pub const BODY_APART: u8 = 16;
 /// The lease is a connection's. Format 1 showed that only by [`NO_DEADLINE`].
 pub const ON_CONNECTION: u8 = 32;
+/// The job has a group, and has been delivered since its push or its death.
+pub const STARTED: u8 = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
@@ -32,6 +34,8 @@ pub enum State {
     Dead = 3,
     /// Only the id is left, and the lease if the job was cancelled under one.
     Finished = 4,
+    /// Ready, in the line of its group.
+    InGroup = 5,
 }
 
 impl From<JobState> for State {
@@ -46,18 +50,29 @@ impl From<JobState> for State {
 }
 
 impl State {
-    const ALL: [Self; 5] = [Self::Ready, Self::Delayed, Self::Leased, Self::Dead, Self::Finished];
+    const ALL: [Self; 6] =
+        [Self::Ready, Self::Delayed, Self::Leased, Self::Dead, Self::Finished, Self::InGroup];
     /// The states in which the rank is the time at which the state ends.
     pub const TIMED: [Self; 3] = [Self::Delayed, Self::Leased, Self::Finished];
 
     pub fn of_a_job(self) -> Option<JobState> {
-        let states = [JobState::Ready, JobState::Delayed, JobState::Leased, JobState::Dead];
-        states.into_iter().find(|&state| Self::from(state) == self)
+        match self {
+            Self::Ready | Self::InGroup => Some(JobState::Ready),
+            Self::Delayed => Some(JobState::Delayed),
+            Self::Leased => Some(JobState::Leased),
+            Self::Dead => Some(JobState::Dead),
+            Self::Finished => None,
+        }
+    }
+
+    /// The state that follows this one in a listing of the same [`JobState`].
+    pub fn continued(self) -> Option<Self> {
+        (self == Self::Ready).then_some(Self::InGroup)
     }
 
     pub fn count(self, queue: &mut QueueState) -> &mut u64 {
         match self {
-            Self::Ready => &mut queue.counts.ready,
+            Self::Ready | Self::InGroup => &mut queue.counts.ready,
             Self::Delayed => &mut queue.counts.delayed,
             Self::Leased => &mut queue.counts.leased,
             Self::Dead => &mut queue.counts.dead,
@@ -69,7 +84,7 @@ impl State {
 /// A query for the columns of [`Row`], followed with `job` by those of [`Carried`].
 macro_rules! select {
     (job $rest:literal) => {
-        select!(@ ", seq, created, unique_key, content_type, attributes, body, call_id", $rest)
+        select!(@ ", seq, created, unique_key, content_type, attributes, body, call_id, traceparent, tracestate", $rest)
     };
     ($rest:literal) => {
         select!(@ "", $rest)
@@ -78,7 +93,7 @@ macro_rules! select {
         concat!(
             "SELECT id, state, rank, position, priority, flags, attempts, deferrals, lease, ",
             "expires, label, worker, reason, call, max_attempts, timeout, cutoff, failed, ",
-            "octet_length(attributes)", $more, " FROM jobs ", $rest
+            "octet_length(attributes), group_key", $more, " FROM jobs ", $rest
         )
     };
 }
@@ -106,6 +121,7 @@ pub struct Row {
     pub cutoff: Option<Millis>,
     pub failed: Option<Millis>,
     pub attribute_bytes: usize,
+    pub group: Option<String>,
 }
 
 /// The part of a job that is only carried.
@@ -117,6 +133,7 @@ pub struct Carried {
     pub attributes: Attributes,
     pub content: Content,
     pub call_id: Option<String>,
+    pub trace: Option<Trace>,
 }
 
 impl Row {
@@ -142,6 +159,7 @@ impl Row {
             cutoff: None,
             failed: None,
             attribute_bytes: 0,
+            group: None,
         }
     }
 
@@ -168,21 +186,27 @@ impl Row {
             cutoff: row.get(16)?,
             failed: row.get(17)?,
             attribute_bytes: row.get::<_, Option<usize>>(18)?.unwrap_or(0),
+            group: row.get(19)?,
         })
     }
 
     pub fn read_job(row: &rusqlite::Row<'_>) -> rusqlite::Result<(Self, Carried)> {
-        let attributes = match row.get::<_, Option<String>>(23)? {
+        let attributes = match row.get::<_, Option<String>>(24)? {
             None => Attributes::new(),
             Some(json) => serde_json::from_str(&json).map_err(|error| {
-                rusqlite::Error::FromSqlConversionFailure(23, Type::Text, error.into())
+                rusqlite::Error::FromSqlConversionFailure(24, Type::Text, error.into())
             })?,
         };
-        let body = row.get::<_, Option<Vec<u8>>>(24)?.unwrap_or_default().into();
-        let content = Content { content_type: row.get(22)?, body };
-        let (seq, created, unique) = (row.get(19)?, row.get(20)?, row.get(21)?);
-        let call_id = row.get(25)?;
-        Ok((Self::read(row)?, Carried { seq, created, unique, attributes, content, call_id }))
+        let body = row.get::<_, Option<Vec<u8>>>(25)?.unwrap_or_default().into();
+        let content = Content { content_type: row.get(23)?, body };
+        let (seq, created, unique) = (row.get(20)?, row.get(21)?, row.get(22)?);
+        let call_id = row.get(26)?;
+        let state = row.get(28)?;
+        let trace = row.get::<_, Option<String>>(27)?.map(|parent| Trace { parent, state });
+        Ok((
+            Self::read(row)?,
+            Carried { seq, created, unique, attributes, content, call_id, trace },
+        ))
     }
 
     pub fn has(&self, flag: u8) -> bool {
@@ -252,6 +276,8 @@ pub fn job(queue: &Queue<'_>, row: Row, carried: Carried) -> Job {
         failed: row.failed,
         reply_to: None,
         call_id: carried.call_id,
+        group: row.group,
+        trace: carried.trace,
         origin: Origin { generation, position, remember, max_attempts, timeout },
     }
 }

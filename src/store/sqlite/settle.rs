@@ -1,6 +1,6 @@
 //! The ways in which a delivery ends.
 
-use super::row::{NO_LIMIT, REMEMBER, Row, State, TO_FRONT};
+use super::row::{NO_LIMIT, REMEMBER, Row, STARTED, State, TO_FRONT};
 use super::tx::{Queue, Tx};
 use super::workers::Credit;
 use crate::store::time::after;
@@ -132,6 +132,7 @@ impl Tx<'_> {
 
     fn bury(&mut self, queue: &mut Queue<'_>, row: &mut Row, reason: &str) -> Result<()> {
         queue.state.totals.died += 1;
+        row.set(STARTED, false);
         row.position = queue.next_position();
         self.shift(queue, row, State::Dead, 0)?;
         self.execute("UPDATE jobs SET unique_key = NULL WHERE id = ?1", [row.id])?;

@@ -1,15 +1,12 @@
-//! Jobs going out, and looking at them.
+//! Jobs going out.
 
-use bytes::Bytes;
-
-use super::ledger::FIRST;
 use super::row::{
     self, Carried, NO_DEADLINE, NO_LIMIT, ON_CONNECTION, Row, State, TO_FRONT, select,
 };
 use super::tx::{Queue, Tx};
 use super::workers::Credit;
 use crate::store::time::after;
-use crate::store::{Hold, Job, JobPage, Lease, Peek, Place, Result, StoreError, Take, Taken};
+use crate::store::{Hold, Job, Lease, Place, Result, Take, Taken};
 
 impl Tx<'_> {
     pub fn take(&mut self, take: &Take) -> Result<Taken> {
@@ -26,7 +23,9 @@ impl Tx<'_> {
                     return Ok(());
                 }
                 while taken.jobs.len() < take.max_jobs && bytes < take.max_bytes.max(1) {
-                    let head = tx.head(queue, take.label.as_deref())?;
+                    let has_room = take.ignore_pause || queue.state.limit_reached(tx.now).is_none();
+                    let head =
+                        if has_room { tx.next_job(queue, take.label.as_deref())? } else { None };
                     let Some((row, carried)) = head.filter(|(row, _)| !row.has_expired(tx.now))
                     else {
                         taken.unfinished = tx.is_behind(queue);
@@ -45,13 +44,29 @@ impl Tx<'_> {
         Ok(taken)
     }
 
+    /// The job whose turn it is.
+    fn next_job(&self, queue: &Queue<'_>, label: Option<&str>) -> Result<Option<(Row, Carried)>> {
+        if queue.state.is_unsettled() {
+            return Ok(None);
+        }
+        let plain = self.head(queue, label)?;
+        let its_place = plain.as_ref().map(|(row, _)| (row.priority, queue.state.plain_turn));
+        match self.offer(queue, label)? {
+            Some(offer) if its_place.is_none_or(|place| (offer.priority, offer.turn) < place) => {
+                self.first(select!(job "WHERE id = ?1"), [offer.job], Row::read_job)
+            }
+            _ => Ok(plain),
+        }
+    }
+
+    /// The first of the jobs with no group.
     fn head(&self, queue: &Queue<'_>, label: Option<&str>) -> Result<Option<(Row, Carried)>> {
         const ANY: &str = select!(job "INDEXED BY jobs_in_order
             WHERE generation = ?1 AND state = 0 ORDER BY rank, position");
         const LABELLED: &str = select!(job "INDEXED BY jobs_by_label
             WHERE generation = ?1 AND label = ?2 AND state = 0 ORDER BY rank, position");
         match label {
-            _ if queue.state.counts.ready == 0 || queue.state.inherited.is_some() => Ok(None),
+            _ if queue.state.counts.ready == queue.state.in_groups => Ok(None),
             None => self.first(ANY, [queue.state.generation], Row::read_job),
             Some(label) => self.first(LABELLED, (queue.state.generation, label), Row::read_job),
         }
@@ -68,6 +83,11 @@ impl Tx<'_> {
         row.attempts = row.attempts.saturating_add(1);
         row.worker.clone_from(&take.worker);
         queue.state.totals.taken += 1;
+        self.end_turn(queue, &mut row)?;
+        if !take.ignore_pause {
+            queue.state.draw(self.now);
+            queue.wake_at(queue.state.refilled);
+        }
         let deadline = match take.hold {
             Hold::Timed(span) => Some(after(self.now, span.unwrap_or(queue.state.settings.lease))),
             Hold::Connection => Some(NO_DEADLINE),
@@ -91,40 +111,4 @@ impl Tx<'_> {
         let reply_to = self.reply_to(&row)?;
         Ok(Job { lease, reply_to, ..row::job(queue, row, carried) })
     }
-
-    pub fn peek(&mut self, peek: &Peek) -> Result<JobPage> {
-        let mut cursor = match &peek.after {
-            None => FIRST,
-            Some(text) => parse_cursor(text).ok_or(StoreError::BadCursor)?,
-        };
-        self.in_queue(&peek.queue, |tx, queue| {
-            let mut statement = tx.connection.prepare_cached(select!(job "
-                INDEXED BY jobs_in_order WHERE generation = ?1 AND state = ?2
-                AND (rank, position) > (?3, ?4) ORDER BY rank, position"))?;
-            let state = State::from(peek.state) as u8;
-            let params = (queue.state.generation, state, cursor.0, cursor.1);
-            let (mut page, mut bytes) = (JobPage::default(), 0);
-            for found in statement.query_map(params, Row::read_job)? {
-                if page.jobs.len() >= peek.max_jobs || bytes >= peek.max_bytes.max(1) {
-                    page.next = Some(format!("{}_{}", cursor.0, cursor.1));
-                    break;
-                }
-                let (row, mut carried) = found?;
-                tx.load_body(&row, &mut carried)?;
-                cursor = (row.rank, row.position);
-                let mut job = row::job(queue, row, carried);
-                bytes += job.content.body.len();
-                if let Some(start) = job.content.body.get(..peek.body_limit) {
-                    job.content.body = Bytes::copy_from_slice(start);
-                }
-                page.jobs.push(job);
-            }
-            Ok(page)
-        })
-    }
-}
-
-fn parse_cursor(text: &str) -> Option<(i64, i64)> {
-    let (rank, position) = text.split_once('_')?;
-    Some((rank.parse().ok()?, position.parse().ok()?))
 }

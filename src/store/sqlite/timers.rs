@@ -27,6 +27,10 @@ impl Tx<'_> {
 
     pub fn catch_up(&mut self, queue: &mut Queue<'_>) -> Result<()> {
         let generation = queue.state.generation;
+        if !self.for_upkeep.is_spent() {
+            queue.state.refill(self.now);
+            queue.wake_at(queue.state.refilled);
+        }
         if !self.is_behind(queue)
             || self.for_upkeep.is_spent()
             || self.still_behind.contains(&generation)
@@ -36,10 +40,13 @@ impl Tx<'_> {
         if let Some(from) = queue.state.inherited {
             self.upkeep(|tx, allowance| tx.release_inherited(queue, from, allowance))?;
         }
+        if let Some(from) = queue.state.regrouping {
+            self.upkeep(|tx, allowance| tx.regroup(queue, from, allowance))?;
+        }
         self.upkeep(|tx, allowance| tx.end_timed_states(queue, allowance))?;
         self.upkeep(|tx, allowance| tx.expire_jobs(queue, allowance))?;
-        if queue.state.inherited.is_none() {
-            queue.state.timer = self.next_due(queue)?;
+        if !queue.state.is_unsettled() {
+            queue.state.timer = earlier(self.next_due(queue)?, queue.state.refilled);
         }
         if self.is_behind(queue) {
             self.still_behind.push(generation);

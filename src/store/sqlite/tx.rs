@@ -41,6 +41,7 @@ pub struct Health {
 pub struct Effects {
     pub ready: Vec<(QueueName, Option<String>, usize)>,
     pub changed: Vec<QueueName>,
+    pub room: Vec<QueueName>,
     pub deleted_a_queue: bool,
     pub keys: Vec<String>,
     /// The key, the job and the outcome of each call that ended.
@@ -117,6 +118,14 @@ impl Tx<'_> {
         self.catch_up(&mut queue)?;
         let result = body(self, &mut queue);
         if queue.state != state {
+            let new = &queue.state;
+            if new.has_limits()
+                && new.counts.ready > 0
+                && new.limit_reached(self.now).is_none()
+                && self.effects.room.last() != Some(name)
+            {
+                self.effects.room.push(name.clone());
+            }
             self.ledger.put(name, queue.state);
         }
         result.map(Some)

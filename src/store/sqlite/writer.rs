@@ -245,6 +245,7 @@ impl Writer {
         for (queue, label, count) in &effects.ready {
             self.signals.ready(queue, label, *count);
         }
+        effects.room.iter().for_each(|queue| self.signals.room(queue));
         effects.changed.iter().for_each(|queue| self.signals.changed(queue));
         effects.keys.iter().for_each(|key| self.signals.reply(key));
         if effects.deleted_a_queue {
