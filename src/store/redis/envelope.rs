@@ -151,6 +151,7 @@ impl Shared {
             ("queue_full", Ok(queue)) => StoreError::QueueFull { queue, max_jobs: limit },
             ("too_many_queues", _) => StoreError::TooManyQueues(self.options.max_queues),
             ("too_many_workers", _) => StoreError::TooManyWorkers(limit as usize),
+            ("too_many_schedules", _) => StoreError::TooManySchedules(limit as usize),
             ("wrong_token", _) => StoreError::WrongToken,
             ("full", _) => StoreError::StoreFull,
             ("read_only", _) => refuses_writes(name),

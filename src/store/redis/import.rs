@@ -70,6 +70,10 @@ impl Importer {
             match item {
                 Item::Queue(queue) => add_queue(batch.to(shared.part_of(&queue.name)), queue),
                 Item::Job(saved) => add_job(batch.to(shared.part_of(&saved.job.queue)), saved),
+                Item::Schedule(queue, schedule) => {
+                    let operation = batch.to(shared.part_of(queue)).push(("schedule", &**queue));
+                    wire::add_schedule(operation, schedule);
+                }
                 Item::Reply { reply, seq, expires } => {
                     (batch.to(shared.part_of_key(&reply.key)))
                         .push(("reply", seq, &reply.key))
@@ -126,7 +130,6 @@ fn add_job(operation: &mut Operation, saved: &SavedJob) {
     let job = &saved.job;
     let rank = match saved.state {
         Some(JobState::Ready) => job.priority.into(),
-        // A connection's lease is over, since the connection is.
         _ if saved.on_connection => 0,
         _ => job.due.unwrap_or(0).max(0),
     };
@@ -144,7 +147,11 @@ fn add_job(operation: &mut Operation, saved: &SavedJob) {
             saved.no_limit,
         ));
     wire::add_rare_fields(operation, job);
-    operation.push(maybe(saved.cutoff)).push(wire::pack(&job.content, &job.attributes));
+    operation.push((maybe(saved.cutoff), saved.started)).push(wire::pack(
+        &job.content,
+        &job.attributes,
+        &job.trace,
+    ));
 }
 
 fn add_call(operation: &mut Operation, call: &SavedCall) {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ::redis::FromRedisValue;
-use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, timeout_at};
 
 use super::Shared;
@@ -18,7 +18,7 @@ use super::operation::{Family, Operation, exact};
 use super::wire::{self, QueueReply, WorkerReply};
 use crate::store::{QueueInfo, Result, StoreError, Summary, Worker};
 
-/// Once a part has given its sums, how long the next may take before the rest are left out.
+/// Once a part has answered, how long the next may take before the rest are left out.
 const PATIENCE: Duration = Duration::from_millis(500);
 
 impl Shared {
@@ -97,38 +97,50 @@ impl Shared {
         Ok(add_up(self.everywhere::<Option<WorkerReply>>(ask).await?.into_iter().flatten()).next())
     }
 
-    /// Fails only if every part does. One that is down or silent counts as it was last heard.
-    pub(super) async fn summary(self: &Arc<Self>) -> Result<Summary> {
-        let ask = async |part| {
-            let operation = Operation::new(part, Family::Upkeep, "summary", Passing);
-            (part, self.run::<([u64; 4], Option<String>)>(operation).await)
-        };
-        let mut answers: FuturesUnordered<_> = self.parts().map(ask).collect();
-        let (mut deadline, mut lost, mut read_only) = (None, None, Vec::new());
+    /// What each of `parts` answers, and why any did not. Fails only if none does.
+    pub(super) async fn ask_those_up<T: FromRedisValue>(
+        self: &Arc<Self>,
+        parts: impl Iterator<Item = usize>,
+        operation: impl Fn(usize) -> Operation,
+    ) -> Result<(Vec<(usize, T)>, Option<StoreError>)> {
+        let ask = |part| self.run(operation(part)).map(move |result| (part, result));
+        let mut asked: FuturesUnordered<_> = parts.map(ask).collect();
+        let (mut answers, mut deadline, mut lost) = (Vec::new(), None, None);
         loop {
             let next = match deadline {
-                None => Ok(answers.next().await),
-                Some(deadline) => timeout_at(deadline, answers.next()).await,
+                None => Ok(asked.next().await),
+                Some(deadline) => timeout_at(deadline, asked.next()).await,
             };
             match next {
-                Ok(Some((part, Ok((counts, refusal))))) => {
+                Ok(Some((part, Ok(answer)))) => {
+                    answers.push((part, answer));
                     deadline = Some(Instant::now() + PATIENCE);
-                    read_only.extend(refusal.as_deref().map(refuses_writes));
-                    if let Some(usage) = self.usage.lock().get_mut(part) {
-                        usage.counts = wire::counts(counts);
-                    }
                 }
                 Ok(Some((_, Err(error)))) => lost = Some(error),
                 Ok(None) => break,
                 Err(_) => {
-                    let silent = format!("{} of its parts do not answer", answers.len());
+                    let silent = format!("{} of its parts do not answer", asked.len());
                     lost.get_or_insert(StoreError::Unavailable(silent));
                     break;
                 }
             }
         }
-        if let (None, Some(error)) = (deadline, &lost) {
-            return Err(error.clone());
+        match lost {
+            Some(error) if answers.is_empty() => Err(error),
+            lost => Ok((answers, lost)),
+        }
+    }
+
+    /// A part that is down or silent counts as it was last heard.
+    pub(super) async fn summary(self: &Arc<Self>) -> Result<Summary> {
+        let ask = |part| Operation::new(part, Family::Upkeep, "summary", Passing);
+        let (answers, lost) = self.ask_those_up::<(_, Option<String>)>(self.parts(), ask).await?;
+        let mut read_only = Vec::new();
+        for (part, (counts, refusal)) in answers {
+            read_only.extend(refusal.as_deref().map(refuses_writes));
+            if let Some(usage) = self.usage.lock().get_mut(part) {
+                usage.counts = wire::counts(counts);
+            }
         }
         let mut summary = self.figures.lock().clone();
         if read_only.len() == self.part_keys.len() {

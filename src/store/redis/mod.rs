@@ -13,6 +13,7 @@ mod notices;
 mod operation;
 mod push;
 mod replies;
+mod schedules;
 mod session;
 mod take;
 #[cfg(test)]
@@ -64,6 +65,7 @@ struct Shared {
     /// A failure that keeps recurring is logged once.
     last_logged: Mutex<Option<crate::redis::Error>>,
     repaired: Notify,
+    unscheduled: Mutex<schedules::Unscheduled>,
     closed: CancellationToken,
 }
 
@@ -99,6 +101,7 @@ impl Shared {
             figures: Mutex::default(),
             last_logged: Mutex::default(),
             repaired: Notify::new(),
+            unscheduled: Mutex::default(),
             closed: CancellationToken::new(),
         }
     }
@@ -229,6 +232,46 @@ impl Store for RedisStore {
         let operation = self.shared.on(&queue, Family::Queues, "sweep", Lasting);
         let (jobs, left) = self.shared.run(operation.arg(state_and_redrive)).await?;
         Ok(Swept { jobs, left })
+    }
+
+    async fn put_schedule(&self, queue: QueueName, schedule: Schedule) -> Result<()> {
+        self.shared.put_schedule(&queue, &schedule).await
+    }
+
+    async fn schedule(&self, queue: QueueName, name: String) -> Result<Option<Schedule>> {
+        let operation = self.shared.on(&queue, Family::Schedules, "schedule", Passing).arg(name);
+        Ok(self.shared.run::<Option<_>>(operation).await?.map(wire::schedule))
+    }
+
+    async fn schedules(
+        &self,
+        queue: QueueName,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<Schedule>> {
+        let ask = |from, room| {
+            self.shared.on(&queue, Family::Schedules, "schedules", Passing).arg((from, room))
+        };
+        Ok(self.shared.pages(after, limit, ask).await?.into_iter().map(wire::schedule).collect())
+    }
+
+    async fn delete_schedule(&self, queue: QueueName, name: String) -> Result<bool> {
+        let operation = self.shared.on(&queue, Family::Schedules, "delete_schedule", Lasting);
+        self.shared.run(operation.arg(name)).await
+    }
+
+    async fn due_schedules(&self, limit: usize) -> Result<DueSchedules> {
+        self.shared.due_schedules(limit).await
+    }
+
+    async fn fire_schedule(
+        &self,
+        queue: QueueName,
+        seen: Schedule,
+        job: NewJob,
+        next: Millis,
+    ) -> Result<bool> {
+        self.shared.fire_schedule(&queue, &seen, &job, next).await
     }
 
     async fn call(&self, call: NewCall) -> Result<CallState> {

@@ -24,6 +24,9 @@ struct Changes {
     /// Queue, label and count.
     ready: Vec<(String, String, usize)>,
     changed: Vec<String>,
+    room: Vec<String>,
+    /// Whether a schedule was stored.
+    scheduled: bool,
     /// Whether a queue was deleted.
     deleted: bool,
     revoked: Vec<String>,
@@ -116,6 +119,12 @@ impl Shared {
         for queue in changes.changed.iter().flat_map(|queue| QueueName::new(queue)) {
             self.signals.changed(&queue);
         }
+        for queue in changes.room.iter().flat_map(|queue| QueueName::new(queue)) {
+            self.signals.room(&queue);
+        }
+        if changes.scheduled {
+            self.unscheduled.lock().forget();
+        }
         if changes.deleted {
             self.signals.outdate_settings();
         }
@@ -132,6 +141,7 @@ impl Shared {
 
     fn look_again(&self) {
         self.signals.everything();
+        self.unscheduled.lock().forget();
         self.parts().for_each(|part| self.tick_in(part, Duration::ZERO));
     }
 }

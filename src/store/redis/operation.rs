@@ -11,6 +11,7 @@ pub enum Family {
     Flow,
     Jobs,
     Queues,
+    Schedules,
     Workers,
     Upkeep,
     Import,
@@ -22,13 +23,15 @@ pub enum Family {
 macro_rules! script {
     (on jobs: $($folder:ident $file:literal),+) => {
         script!(
-            modules "workers", modules "replies", modules "bodies", lib "rows", modules "calls",
+            modules "workers", modules "replies", modules "bodies", lib "rows", modules "groups", lib "moves",
+            modules "calls",
             lib "outcomes", modules "sessions", $($folder $file),+
         )
     };
     ($($folder:ident $file:literal),+) => {{
         static SCRIPT: Script = Script::new(&[
             script!(@lib "base"),
+            script!(@modules "limits"),
             script!(@lib "ledger"),
             $(script!(@$folder $file),)+
             script!(@lib "run"),
@@ -52,10 +55,11 @@ impl Family {
         match self {
             Self::Flow => script!(on jobs: ops "push", ops "calls", ops "take", ops "settle"),
             Self::Jobs => script!(on jobs: ops "jobs"),
-            Self::Queues => script!(on jobs: modules "discards", ops "queues"),
+            Self::Queues => script!(on jobs: modules "discards", modules "schedules", ops "queues"),
+            Self::Schedules => script!(on jobs: modules "schedules", ops "push", ops "schedules"),
             Self::Workers => script!(modules "workers", ops "workers"),
             Self::Upkeep => script!(on jobs: modules "discards", modules "repair", ops "upkeep"),
-            Self::Import => script!(on jobs: ops "import"),
+            Self::Import => script!(on jobs: modules "schedules", ops "import"),
             Self::Replies => script!(on jobs: ops "replies"),
             Self::Records => script!(ops "records"),
         }

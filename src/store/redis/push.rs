@@ -35,7 +35,7 @@ fn add_jobs(operation: &mut Operation, jobs: &[&NewJob]) {
         one.content.body.len() + attributes.sum::<usize>() >= SHARED_FROM
             && std::ptr::eq::<[u8]>(&*one.content.body, &*next.content.body)
             && one.content.content_type == next.content.content_type
-            && one.attributes == next.attributes
+            && (&one.attributes, &one.trace) == (&next.attributes, &next.trace)
     };
     for copies in jobs.chunk_by(is_large_copy) {
         let mut body = if copies.len() == 1 { Body::Own } else { Body::Shared };
@@ -95,7 +95,11 @@ impl Shared {
             .arg((maybe(job.expires), marked(&job.label), marked(&job.unique), marked(&job.reason)))
             .arg((call, job.content.body.len()));
         wire::add_rare_fields(&mut operation, job);
-        operation.push(marked(&job.worker)).push(wire::pack(&job.content, &job.attributes));
+        operation.push(marked(&job.worker)).push(wire::pack(
+            &job.content,
+            &job.attributes,
+            &job.trace,
+        ));
         // Without replicas, since a restore that is repeated could revive a job finished since.
         self.run::<()>(operation).await?;
         if let Some(nonce) = pending {

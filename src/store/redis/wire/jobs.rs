@@ -44,8 +44,11 @@ pub enum Body {
 
 /// A job with no options leaves out their arguments.
 pub fn add_job(operation: &mut Operation, job: &NewJob, body: Body) {
-    let content =
-        if body == Body::AsBefore { Vec::new() } else { pack(&job.content, &job.attributes) };
+    let content = if body == Body::AsBefore {
+        Vec::new()
+    } else {
+        pack(&job.content, &job.attributes, &job.trace)
+    };
     let is_plain = body == Body::Own
         && matches!(
             job,
@@ -59,6 +62,8 @@ pub fn add_job(operation: &mut Operation, job: &NewJob, body: Body) {
                 max_attempts: None,
                 timeout: None,
                 attempts: 0,
+                group: None,
+                trace: _,
                 queue: _,
                 content: _,
                 priority: _,
@@ -81,13 +86,13 @@ pub fn add_job(operation: &mut Operation, job: &NewJob, body: Body) {
         .push((maybe(delay), maybe(at), maybe(job.ttl.map(millis))))
         .push((job.when_due == Place::Front, job.remember, marked(&job.label), marked(&job.unique)))
         .push((maybe(job.max_attempts), maybe(job.timeout.map(millis)), job.attempts))
-        .push(body != Body::Own);
+        .push((marked(&job.group), body != Body::Own));
 }
 
 pub fn add_rare_fields(operation: &mut Operation, job: &Job) {
     let Origin { max_attempts, timeout, .. } = job.origin;
     operation.push((maybe(job.failed), marked(&job.call_id)));
-    operation.push((maybe(max_attempts), maybe(timeout.map(millis))));
+    operation.push((maybe(max_attempts), maybe(timeout.map(millis)), marked(&job.group)));
 }
 
 pub fn add_settle(operation: &mut Operation, queue: &str, job: JobRef, action: &Action) {
@@ -143,7 +148,10 @@ pub fn job_and_state(reply: JobReply) -> Result<(Job, JobState)> {
     row.0.nth(4);
     let (failed, call_id, max_attempts) = (row.next()?, row.text()?, row.next::<Option<u32>>()?);
     let timeout = row.next::<Option<u64>>()?.map(Duration::from_millis);
-    let (content, attributes) = unpack(packed)?;
+    // So are its cutoff and where its body lies.
+    row.0.nth(1);
+    let group = row.text()?;
+    let (content, attributes, trace) = unpack(packed)?;
     let is_timed = matches!(state, JobState::Delayed | JobState::Leased) && rank != NO_DEADLINE;
     let job = Job {
         id,
@@ -155,6 +163,8 @@ pub fn job_and_state(reply: JobReply) -> Result<(Job, JobState)> {
         label,
         unique,
         attributes,
+        group,
+        trace,
         attempts,
         max_attempts: max_attempts.unwrap_or(queue_max_attempts),
         timeout: Some(timeout.unwrap_or(Duration::from_millis(queue_timeout)))

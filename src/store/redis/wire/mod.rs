@@ -46,13 +46,17 @@ struct Head {
     content_type: Option<String>,
     #[serde(default, skip_serializing_if = "Attributes::is_empty")]
     attributes: Attributes,
+    /// The parent and the state.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    trace: Option<(String, Option<String>)>,
 }
 
-pub fn pack(content: &Content, attributes: &Attributes) -> Vec<u8> {
+pub fn pack(content: &Content, attributes: &Attributes, trace: &Option<Trace>) -> Vec<u8> {
     let mut packed = Vec::new();
-    if content.content_type.is_some() || !attributes.is_empty() {
+    if content.content_type.is_some() || !attributes.is_empty() || trace.is_some() {
         let (content_type, attributes) = (content.content_type.clone(), attributes.clone());
-        packed = serde_json::to_vec(&Head { content_type, attributes }).unwrap_or_default();
+        let trace = trace.clone().map(|Trace { parent, state }| (parent, state));
+        packed = serde_json::to_vec(&Head { content_type, attributes, trace }).unwrap_or_default();
     }
     packed.reserve_exact(1 + content.body.len());
     packed.push(b'\n');
@@ -61,16 +65,17 @@ pub fn pack(content: &Content, attributes: &Attributes) -> Vec<u8> {
 }
 
 pub fn pack_reply(content: &Content) -> Vec<u8> {
-    pack(content, &Attributes::new())
+    pack(content, &Attributes::new(), &None)
 }
 
-pub fn unpack(packed: Vec<u8>) -> Result<(Content, Attributes)> {
+pub fn unpack(packed: Vec<u8>) -> Result<(Content, Attributes, Option<Trace>)> {
     let mut head = Bytes::from(packed);
     let end = head.iter().position(|&byte| byte == b'\n').ok_or_else(|| damaged("body"))?;
     let body = head.split_off(end + 1);
     let head = if end == 0 { Ok(Head::default()) } else { serde_json::from_slice(&head) };
-    let Head { content_type, attributes } = head.map_err(|_| damaged("body"))?;
-    Ok((Content { content_type, body }, attributes))
+    let Head { content_type, attributes, trace } = head.map_err(|_| damaged("body"))?;
+    let trace = trace.map(|(parent, state)| Trace { parent, state });
+    Ok((Content { content_type, body }, attributes, trace))
 }
 
 /// What the reply to a call counts for, but for its key.

@@ -20,8 +20,13 @@ local QUEUE = {
   'generation', 'last_position', 'timer',
   'first_second', 'second', 'second_pushed', 'second_taken', 'second_acked',
   'timeout', 'backoff', 'max_backoff', 'cancelled', 'repairs',
+  'group_concurrency', 'concurrency', 'rate_jobs', 'rate_per', 'owed', 'owed_at',
+  'has_groups', 'plain_turn', 'regrouping',
 }
-local SETTINGS = { 'lease', 'delay', 'retention', 'timeout', 'backoff', 'max_backoff', 'max_attempts', 'max_jobs', 'paused' }
+local SETTINGS = {
+  'lease', 'delay', 'retention', 'timeout', 'backoff', 'max_backoff', 'max_attempts', 'max_jobs', 'paused',
+  'group_concurrency', 'concurrency', 'rate_jobs', 'rate_per',
+}
 local TOTALS = { 'pushed', 'taken', 'acked', 'failed', 'died', 'expired', 'cancelled' }
 local TRAFFIC = { 'second', 'second_pushed', 'second_taken', 'second_acked' }
 local THIS_SECOND = { pushed = 'second_pushed', taken = 'second_taken', acked = 'second_acked' }
@@ -39,6 +44,8 @@ part.format, part.ended, part.repairs = FORMAT, part.ended or 0, part.repairs or
 
 local function complete(queue)
   queue.timeout, queue.backoff, queue.max_backoff, queue.cancelled, queue.repairs = 0, 1000, 300000, 0, 0
+  queue.group_concurrency, queue.concurrency, queue.rate_jobs, queue.rate_per = 1, 0, 0, 0
+  queue.owed, queue.owed_at, queue.has_groups, queue.plain_turn, queue.regrouping = 0, 0, false, 0, false
 end
 
 local queues = {}
@@ -139,6 +146,10 @@ local function count(queue, state, change)
   if queue.repairs == part.repairs then part[state] = part[state] + change end
 end
 
+local function has_limits(queue)
+  return queue.concurrency > 0 or queue.rate_jobs > 0
+end
+
 local function traffic_key(queue)
   return PREFIX .. 'traffic:' .. queue.name
 end
@@ -178,6 +189,10 @@ local function save_ledger()
   for name, queue in pairs(queues) do
     local packed = queue and encode(QUEUE, queue)
     if packed and packed ~= queue.stored then
+      if has_limits(queue) and queue.ready > 0 then
+        if not limits.reached(queue, 0) then announce('room', name) end
+        packed = encode(QUEUE, queue)
+      end
       save_timer(queue)
       -- Lua can unpack only some thousands of values.
       if #changes >= CHUNK then

@@ -25,7 +25,7 @@ end
 local function bury(queue, row)
   tally(queue, 'died')
   release_key(queue, row)
-  row.position = next_position(queue)
+  row.position, row.started = next_position(queue), nil
   shift(queue, row, DEAD, 0)
   calls.fail(call_of(row), row.reason)
 end
@@ -88,6 +88,7 @@ local function expire(queue, row)
 end
 
 local function catch_up(queue)
+  if queue.regrouping then groups.regroup(queue) end
   local delayed, leased = scan_due(queue.index, DELAYED), scan_due(queue.index, LEASED)
   local d, l = 1, 1
   -- Jobs join the line in the order in which they would have, had we been on time.
@@ -111,7 +112,8 @@ local function catch_up(queue)
       spend_allowance(row and row.size or 0)
     end
   end
-  queue.timer = false
+  queue.timer = queue.regrouping and 0
+  if queue.rate_jobs > 0 then limits.await_rate(queue) end
   for _, prefix in ipairs({ 'x', tostring(DELAYED), tostring(LEASED), tostring(FINISHED) }) do
     local first = first_time(queue.index, prefix)
     queue.timer = earlier(queue.timer, first ~= NO_DEADLINE and first)

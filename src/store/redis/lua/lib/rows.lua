@@ -1,9 +1,9 @@
--- A job's row, and the moves between states that keep its queue's index, counts and timer true.
+-- A job's row, and its members in its queue's index.
 --
 -- `queue.jobs` maps ID to the row, ID+ to the content, and uKEY to the holder of a unique key.
 -- `queue.index` holds:
 --   STATE RANK POSITION ID      every job; the rank is the priority, or when the state ends
---   l LABEL RANK POSITION ID    ready jobs with a label
+--   l LABEL RANK POSITION ID    ready jobs with a label and no group
 --   m CREATED ID                ready jobs whose position says nothing of their age
 --   x EXPIRES ID                jobs that can expire now
 --   h SESSION NONCE ID          leases, by the take that made them
@@ -16,11 +16,15 @@ local REMEMBER_FINISHED = 7 * 24 * 3600 * 1000
 -- Positions come from a rising counter. Two bands lie ahead of them all: first the jobs sent
 -- straight to the front, latest first, then those that fell due there, earliest first.
 local FRONT = -2 ^ 50
+-- The ranks of ready jobs that have a group start here, behind all priorities.
+local GROUP_LINES = 2 ^ 32
 
 -- Most of a job's cost is in making and reading its row, so the usual fields are spelled out,
 -- which lets Lua size each table once. The rare ones follow, up to the last that is set: a plain
--- job has none, and new fields go there. `cutoff` is when the present attempt times out.
-local USUAL, RARE = 21, { 'failed', 'call_id', 'max_attempts', 'timeout', 'cutoff', 'shared' }
+-- job has none, and new fields go there. `cutoff` is when the present attempt times out. A job
+-- with a group has `started` once delivered, and is `fleeting` while leased only to be removed.
+local USUAL = 21
+local RARE = { 'failed', 'call_id', 'max_attempts', 'timeout', 'cutoff', 'shared', 'group', 'started', 'fleeting' }
 
 local function row_values(row)
   local list = {
@@ -60,14 +64,16 @@ end
 
 local function read_rare_fields(row)
   row.failed, row.call_id, row.max_attempts, row.timeout = number(), some_text(), number(), number()
+  row.group = some_text()
 end
 
 local function place(rank, position)
   return format('%012x%014x', rank, position + 2 ^ 51)
 end
 
-local function label_prefix(label)
-  return 'l' .. #label .. label
+-- The start of the members of one `kind` that belong to a label or a group.
+local function named(kind, name)
+  return kind .. #name .. name
 end
 
 local function holder_prefix(holder)
@@ -82,8 +88,10 @@ local function index_members(row)
     members[2] = 'x' .. hex(row.expires) .. row.id
   end
   if row.state == READY then
-    if row.label ~= '' then members[#members + 1] = label_prefix(row.label) .. members[1]:sub(2) end
+    if row.label ~= '' and not row.group then members[#members + 1] = named('l', row.label) .. members[1]:sub(2) end
     if row.moved then members[#members + 1] = 'm' .. hex(row.created) .. row.id end
+  elseif row.started and not row.fleeting then
+    members[#members + 1] = named('b', row.group) .. row.state .. row.id
   end
   return members
 end
@@ -97,17 +105,20 @@ local function find_row(queue, id)
   return row
 end
 
--- The row of the id that follows the first `length` bytes of `member`. A member that is not its
--- row's is damage, and is dropped so that it blocks nothing.
+-- A member that is not its row's is damage, and is dropped so that it blocks nothing.
+local function drop_stray(queue, member)
+  if read_only then return end
+  write('ZREM', queue.index, member)
+  if not part.repair then begin_repair() end
+end
+
+-- The row of the id that follows the first `length` bytes of `member`, unless that is a stray.
 local function row_at(queue, member, length)
   local row = find_row(queue, member:sub(length + 1))
   for i = 1, row and #row.members or 0 do
     if row.members[i] == member then return row end
   end
-  if not read_only then
-    write('ZREM', queue.index, member)
-    if not part.repair then begin_repair() end
-  end
+  drop_stray(queue, member)
   return false
 end
 
@@ -130,28 +141,14 @@ local function index(queue, members)
   if #members % 2 == 1 then write('ZADD', queue.index, '0', members[#members]) end
 end
 
-local function enter(queue, row)
-  local state = row.state
-  row.members = index_members(row)
-  index(queue, row.members)
-  count(queue, STATES[state], 1)
-  if state ~= READY and state ~= DEAD and row.rank ~= NO_DEADLINE then
-    queue.timer = earlier(queue.timer, row.rank)
+local function announce_ready(queue, label)
+  if queue.paused then return end
+  local last = notice.ready and notice.ready[#notice.ready]
+  if last and last[1] == queue.name and last[2] == label then
+    last[3] = last[3] + 1
+  else
+    announce('ready', { queue.name, label, 1 })
   end
-  if row.expires and state ~= LEASED then queue.timer = earlier(queue.timer, row.expires) end
-  if state == READY and not queue.paused then
-    local last = notice.ready and notice.ready[#notice.ready]
-    if last and last[1] == queue.name and last[2] == row.label then
-      last[3] = last[3] + 1
-    else
-      announce('ready', { queue.name, row.label, 1 })
-    end
-  end
-end
-
-local function leave(queue, row)
-  write('ZREM', queue.index, unpack(row.members))
-  count(queue, STATES[row.state], -1)
 end
 
 -- False if it is missing, which is damage.
@@ -159,53 +156,6 @@ local function content_of(queue, row)
   local content
   if row.shared then content = bodies.content(row.shared) else content = read_bulk(queue.jobs, row.id .. '+') end
   return content ~= '' and content
-end
-
-local function insert(queue, row, content)
-  write('HSET', queue.jobs, row.id .. '+', content, row.id, cmsgpack.pack(row_values(row)))
-  if row.unique ~= '' then write('HSET', queue.jobs, 'u' .. row.unique, row.id) end
-  budget = budget - RECORD_COST
-  enter(queue, row)
-end
-
--- Puts the job into `state`, and writes the other changes made to `row`.
-local function shift(queue, row, state, rank)
-  leave(queue, row)
-  row.state, row.rank = state, rank
-  if state ~= LEASED then row.worker, row.session, row.nonce, row.cutoff = '', '', '', nil end
-  write('HSET', queue.jobs, row.id, cmsgpack.pack(row_values(row)))
-  enter(queue, row)
-end
-
-local function make_ready(queue, row, position)
-  row.position, row.moved = position, true
-  shift(queue, row, READY, row.priority)
-end
-
-local function key_holder(queue, unique)
-  local id = unique ~= '' and call('HGET', queue.jobs, 'u' .. unique)
-  local row = id and find_row(queue, id)
-  return row and row.unique == unique and (row.state == LEASED or not has_expired(row)) and id
-end
-
-local function release_key(queue, row)
-  if row.unique ~= '' and call('HGET', queue.jobs, 'u' .. row.unique) == row.id then
-    write('HDEL', queue.jobs, 'u' .. row.unique)
-  end
-  row.unique = ''
-end
-
-local function remove(queue, row)
-  leave(queue, row)
-  release_key(queue, row)
-  write('HDEL', queue.jobs, row.id, row.id .. '+')
-  if row.shared then bodies.unshare(queue.generation, row.shared .. ':' .. row.id) end
-end
-
--- Removes a job that was acked or has expired, leaving its id if that is to be remembered.
-local function finish(queue, row)
-  remove(queue, row)
-  if row.remember then insert(queue, new_row(row.id, FINISHED, after(REMEMBER_FINISHED), 0), '') end
 end
 
 -- What a node makes a job of.

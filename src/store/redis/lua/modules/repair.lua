@@ -21,17 +21,16 @@ end
 -- The bytes before the id, in each kind of member.
 local function before_id(member)
   local kind = member:sub(1, 1)
-  if kind == 'l' then
-    local length = member:match('^l(%d+)')
-    return 1 + #length + length + 26
-  end
-  return kind == 'h' and member:find(':', 1, true) + 12 or tonumber(kind) and 27 or 13
+  local length = member:match('^[blq](%d+)')
+  if length then return 1 + #length + length + (kind == 'b' and 1 or 26) end
+  return kind == 'h' and member:find(':', 1, true) + 12 or kind:find('[mx]') and 13 or 27
 end
 
 local function drop_stray_members(queue, from)
   local members = scan(queue.index, '', 100, from .. '\0')
   for _, member in ipairs(members) do
-    row_at(queue, member, before_id(member))
+    local check = member:find('^[oq]') and groups.offered_by or row_at
+    check(queue, member, before_id(member))
     spend_allowance(0)
   end
   return members[100]
@@ -42,6 +41,8 @@ local function mend_row(queue, row)
   if row.state ~= FINISHED and not content_of(queue, row) then return remove(queue, row) end
   spend_allowance(row.size)
   index(queue, row.members)
+  if row.group and row.state == READY and not groups.mend(queue, row) then make_ready(queue, row, 0) end
+  if row.group then groups.refresh(queue, row.group) end
   part.last_job = max(part.last_job, tonumber(row.id))
   if row.unique ~= '' and not key_holder(queue, row.unique) then write('HSET', queue.jobs, 'u' .. row.unique, row.id) end
   if row.session ~= '' then

@@ -36,11 +36,17 @@ function add.job()
   fill(row, text, 'label', 'unique', 'worker', 'reason', 'call', 'nonce')
   fill(row, flag, 'remember', 'moved', 'to_front', 'no_limit')
   read_rare_fields(row)
-  row.cutoff = number()
+  row.cutoff, row.started = number(), flag()
   local content = text()
+  -- A connection's lease is over, since the connection is.
+  if row.state == LEASED and row.rank == 0 then row.rank = now end
   -- An expired job that has not been swept yet must not take its key from a live one.
   if row.state ~= LEASED and has_expired(row) then row.unique = '' end
   if not find_row(queue, row.id) then insert(queue, row, content) end
+end
+
+function add.schedule()
+  schedules.put(text(), text(), number(), text())
 end
 
 function add.reply()
@@ -88,5 +94,5 @@ function operations.finish_import()
   local fingerprint = text()
   if part.imported == fingerprint then return end
   if part.importing ~= fingerprint then return refuse('import_lost') end
-  part.importing, part.imported, notice.timer = false, fingerprint, 0
+  part.importing, part.imported, notice.timer, notice.scheduled = false, fingerprint, 0, true
 end

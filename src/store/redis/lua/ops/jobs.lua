@@ -7,9 +7,10 @@ local function live_row(queue, id)
   return row and row.state ~= FINISHED and (row.state == LEASED or not has_expired(row)) and row
 end
 
--- Ready jobs come first in the index.
 local function ahead(queue, row)
-  return row.state == READY and min(call('ZRANK', queue.index, row.members[1]) or 0, MOST_AHEAD)
+  if row.state ~= READY then return false end
+  local line = READY .. (row.group and hex(row.rank) or '')
+  return min(call('ZLEXCOUNT', queue.index, '[' .. line, '(' .. row.members[1]), MOST_AHEAD)
 end
 
 local function cancel(queue, row)
@@ -101,6 +102,7 @@ function operations.restore()
   row.attempts, row.deferrals, row.seq, row.created, row.expires = number(), number(), number(), number(), number()
   row.label, row.unique, row.reason, row.call, row.size = text(), text(), text(), text(), number()
   read_rare_fields(row)
+  row.started = row.group and true
   local worker, content, unanswered = text(), text(), call_of(row)
   if not queue or queue.generation ~= generation then return calls.fail(unanswered, calls.PURGED) end
   local found = find_row(queue, row.id)

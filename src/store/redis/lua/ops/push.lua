@@ -8,6 +8,7 @@ local function new_job()
   if not flag() then return job end
   job.delay, job.at, job.ttl, job.to_front, job.remember = number(), number(), number(), flag(), flag()
   job.label, job.unique, job.max_attempts, job.timeout, job.attempts = text(), text(), number(), number(), number()
+  job.group = some_text()
   -- Of the jobs that share a body, only the first comes with it.
   if flag() then
     if job.content ~= '' then last_body = { content = job.content } end
@@ -53,7 +54,7 @@ local function add(queue, job)
   row.label, row.unique, row.size = job.label, job.unique, job.size
   if job.attempts then
     row.to_front, row.remember = job.to_front, job.remember
-    row.attempts, row.max_attempts, row.timeout = job.attempts, job.max_attempts, job.timeout
+    row.attempts, row.max_attempts, row.timeout, row.group = job.attempts, job.max_attempts, job.timeout, job.group
     row.shared = job.body and bodies.share(queue.generation, row.id, job.body)
   end
   if job.call then row.call, row.call_id = job.call, job.call_id end

@@ -12,7 +12,7 @@ local function oldest_ready(queue)
     local member = scan(queue.index, state, 1, place(priority, 0))[1]
     if not member then break end
     local row = row_placed(queue, member, state)
-    if not row then break end
+    if not row or row.group then break end
     oldest, priority = earlier(oldest, row.created), row.position > 0 and row.rank + 1 or row.rank
   end
   return oldest
@@ -31,16 +31,24 @@ local function history(queue, span)
   return seconds
 end
 
+local function held_back(queue)
+  if queue.ready == 0 then return false end
+  local reason = queue.paused and 'paused' or has_limits(queue) and limits.reached(queue, 0)
+  if reason or not queue.has_groups or groups.any_offer(queue) then return reason end
+  return call('ZLEXCOUNT', queue.index, '[' .. READY, '(' .. READY .. hex(GROUP_LINES)) == 0 and 'groups'
+end
+
 local function describe(queue)
-  local oldest = oldest_ready(queue)
+  local settings, oldest = values(SETTINGS, queue), oldest_ready(queue)
   return {
     queue.name,
-    values(SETTINGS, queue),
+    { { unpack(settings, 1, 8) }, queue.paused, { unpack(settings, 10) } },
     { queue.created, queue.updated },
     { queue.ready, queue.delayed, queue.leased, queue.dead },
     values(TOTALS, queue),
     history(queue, 1)[1] or { 0, 0, 0 },
     oldest and max(0, now - oldest),
+    held_back(queue),
   }
 end
 
@@ -50,7 +58,13 @@ function operations.configure()
   if must_exist == '0' and find_queue(name) then return refuse('queue_exists', name) end
   if not create_queues({ name }) then return end
   local queue = open_queue(name)
+  local rate_jobs, rate_per, group_concurrency = queue.rate_jobs, queue.rate_per, queue.group_concurrency
   local changed = read_settings(queue)
+  if rate_jobs ~= queue.rate_jobs or rate_per ~= queue.rate_per then queue.owed = 0 end
+  if group_concurrency ~= queue.group_concurrency and queue.has_groups then
+    queue.regrouping = GROUP_LINES
+    groups.regroup(queue)
+  end
   if changed then announce('changed', name) end
   queue.updated = now
   return { describe(queue), changed }
@@ -87,7 +101,7 @@ local function purge(queue)
   for _, state in pairs(STATES) do count(queue, state, -queue[state]) end
   discards.add(queue.generation)
   if discards.clear() then wake_at(now) end
-  queue.timer = false
+  queue.timer, queue.has_groups, queue.regrouping = false, false, false
   new_generation(queue)
 end
 
@@ -101,6 +115,7 @@ function operations.delete_queue()
   if not queue then return end
   purge(queue)
   save_timer(queue)
+  for _, name in ipairs(schedules.names(queue.name, '-', -1)) do schedules.delete(queue.name, name) end
   write('HDEL', LEDGER, queue.name)
   write('ZREM', NAMES, queue.name)
   write('DEL', traffic_key(queue))

@@ -1,17 +1,36 @@
 -- Jobs going out.
 
--- The first ready job and its content; nothing if there is none, or it has expired.
-local function head(queue, label)
-  local prefix = label == '' and '0' or label_prefix(label)
+-- The first of the ready jobs that have no group.
+local function plain_head(queue, label)
+  local prefix = label == '' and '0' or named('l', label)
   while queue.ready > 0 do
     local member = scan(queue.index, prefix, '1')[1]
     if not member then return end
     local row = row_placed(queue, member, prefix)
-    if row and has_expired(row) then return end
-    local content = row and content_of(queue, row)
-    if content then return row, content end
-    if row then remove(queue, row) end
+    if row then return not row.group and row end
   end
+end
+
+-- The job whose turn it is, and its content; nothing if there is none, or it has expired.
+local function head(queue, label)
+  while not queue.regrouping do
+    local row = plain_head(queue, label)
+    if queue.has_groups then row = groups.choose(queue, label, row) end
+    if not row or has_expired(row) then return end
+    local content = content_of(queue, row)
+    if content then return row, content end
+    remove(queue, row)
+  end
+end
+
+-- Sends the job's group behind all others. Returns its turn, unless it is that of the jobs with none.
+local function end_turn(queue, row, removes)
+  local turn = next_position(queue)
+  if row.group then
+    row.position, row.started, row.fleeting = turn, true, removes
+    return turn
+  end
+  queue.plain_turn = turn
 end
 
 function operations.take()
@@ -25,7 +44,11 @@ function operations.take()
   for _, name in ipairs(names) do
     local queue, before = open_queue(name), #jobs
     while queue and (ignore_pause or not queue.paused) and #jobs < max_jobs and bytes < max_bytes do
-      local row, content = head(queue, label)
+      local is_limited = not ignore_pause and has_limits(queue)
+      local row, content
+      if not (is_limited and limits.reached(queue, removes and #jobs - before or 0)) then
+        row, content = head(queue, label)
+      end
       if not row then
         unfinished = is_behind(queue)
         break
@@ -39,7 +62,8 @@ function operations.take()
         ends = min(ends, row.cutoff)
       end
       tally(queue, 'taken')
-      shift(queue, row, LEASED, ends)
+      if is_limited then limits.draw(queue) end
+      shift(queue, row, LEASED, ends, queue.has_groups and end_turn(queue, row, removes))
       local unanswered = call_of(row)
       jobs[#jobs + 1] = present(queue, row, content, unanswered and unanswered.secret)
       bytes = bytes + row.size
