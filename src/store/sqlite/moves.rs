@@ -95,8 +95,8 @@ impl Tx<'_> {
             "UPDATE OR FAIL jobs SET state = ?, rank = ?, position = ?, flags = ?, attempts = ?,
              deferrals = ?, lease = ?, worker = ?, reason = ?, cutoff = ?, failed = ? WHERE id = ?",
             params![
-                state as u8,
-                rank,
+                row.state as u8,
+                row.rank,
                 row.position,
                 row.flags,
                 row.attempts,

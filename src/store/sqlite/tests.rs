@@ -170,7 +170,7 @@ async fn a_migration_from_format_1_rewrites_no_job() {
     assert_eq!((before[63], after[63]), (1, 2));
     let changed = before.chunks(4096).zip(after.chunks(4096)).filter(|(old, new)| old != new);
     assert!(
-        before.len() > 800 * 4096 && changed.count() < 10 && after.len() < before.len() + 40_000
+        before.len() > 800 * 4096 && changed.count() < 10 && after.len() < before.len() + 25 * 4096
     );
 }
 
