@@ -100,7 +100,7 @@ pub struct Nack {
     /// Makes a leased job dead whatever attempts it has left, provided that this `counts`.
     pub is_final: bool,
     /// If false, the delivery was no attempt and no failure: the job cannot die of it, and keeps
-    /// the reason that it had.
+    /// the reason that it had unless this gives one.
     pub counts: bool,
     /// Replaces `delay` with [`QueueSettings::backoff_after`](super::QueueSettings::backoff_after)
     /// the job's attempts, this delivery included.

@@ -46,9 +46,11 @@ pub async fn a_final_nack_kills_and_one_that_does_not_count_cannot(rig: &Rig) {
     let id = rig.add(NewJob { max_attempts: Some(1), ..job("") }).await;
     let ada = Take { worker: Some("ada".into()), ..take(Hold::Connection) };
     let snooze = Nack { counts: false, is_final: true, ..nack() };
-    rig.act(&rig.one(ada.clone()).await, Action::Nack(snooze)).await;
-    let snoozed = rig.status(id).await.job;
-    assert_eq!((snoozed.attempts, snoozed.reason, snoozed.failed), (0, None, None));
+    for snooze in [snooze.clone(), Nack { reason: None, ..snooze }] {
+        rig.act(&rig.one(ada.clone()).await, Action::Nack(snooze)).await;
+        let Job { attempts, reason, failed, .. } = rig.status(id).await.job;
+        assert_eq!((attempts, reason.as_deref(), failed), (0, Some("broken"), None));
+    }
 
     rig.act(&rig.one(ada).await, Action::Abandon { counts: false }).await;
     let again = rig.lease().await;

@@ -3,9 +3,9 @@
 use futures_util::future::join_all;
 
 use super::*;
-use crate::redis::servers::Redis;
+use crate::redis::servers::{Redis, until};
 use crate::redis::tests::link;
-use crate::store::contract::{job, options, q, take};
+use crate::store::contract::{job, name, options, q, take};
 
 async fn script_calls(redis: &Redis) -> usize {
     let stats: String = redis.query(&["INFO", "commandstats"]).await;
@@ -31,4 +31,32 @@ async fn concurrent_operations_share_calls_and_keep_their_own_results() {
         assert!(found == (n <= 300).then(|| body(n).into()), "take {n}");
     }
     assert!(script_calls(&redis).await < 50);
+}
+
+#[tokio::test]
+async fn a_group_is_repaired_whichever_of_its_entries_is_lost() {
+    let redis = Redis::start().await;
+    let store = RedisStore::open(&link(&redis.url(), &[]).await, options());
+    let (jobs, index) = ("esub:{all}:1:jobs", "esub:{all}:1:index");
+    let losses: [&[&str]; 3] = [
+        &["HDEL", jobs, "g=g"],
+        &["ZREMRANGEBYLEX", index, "[o", "(p"],
+        &["ZREMRANGEBYLEX", index, "[0", "(1"],
+    ];
+    for loss in losses {
+        let grouped = |body| NewJob { group: Some("g".into()), ..job(body) };
+        store.push(vec![grouped("first"), grouped("second")]).await.unwrap();
+        assert!(redis.query::<u32>(loss).await > 0);
+        redis.query::<()>(&["INCR", "esub:{all}:begun"]).await;
+        let mut bodies = Vec::new();
+        until("both are delivered", async || {
+            store.tick().await.unwrap();
+            let taken = store.take(take(Hold::Remove)).await.unwrap();
+            store.push(vec![NewJob::new(name("other"), "")]).await.unwrap();
+            bodies.extend(taken.jobs.into_iter().map(|job| job.content.body));
+            bodies.len() == 2
+        })
+        .await;
+        assert_eq!(bodies, ["first", "second"]);
+    }
 }

@@ -76,6 +76,7 @@ impl Tx<'_> {
         let delay = backoff.unwrap_or(nack.delay);
         if row.state == State::Leased && !nack.counts {
             row.attempts = row.attempts.saturating_sub(1);
+            row.reason = nack.reason.clone().or(row.reason.take());
             self.credit(row.worker.as_deref(), Credit::Seen)?;
         } else if row.state == State::Leased {
             let reason = nack.reason.as_deref().unwrap_or(reason::NONE_GIVEN);

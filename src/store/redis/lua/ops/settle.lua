@@ -9,7 +9,7 @@ function actions.ack(queue, row, by_id)
 end
 
 function actions.nack(queue, row)
-  local delay, reason, to_front, deferral = number(), some_text() or '=the worker gave no reason', flag(), flag()
+  local delay, reason, to_front, deferral = number(), some_text(), flag(), flag()
   local is_final, counts, jitter = flag(), flag(), number()
   if row.state == DEAD then return end
   if deferral then row.deferrals = min(row.deferrals + 1, 2 ^ 32 - 1) end
@@ -18,10 +18,10 @@ function actions.nack(queue, row)
     delay = min(math.ceil(doubled * (1 + jitter / 4)), queue.max_backoff)
   end
   if row.state == LEASED and counts then
-    if not survives_failure(queue, row, reason, true) then return end
+    if not survives_failure(queue, row, reason or '=the worker gave no reason', true) then return end
     if is_final then return bury(queue, row) end
   elseif row.state == LEASED then
-    row.attempts = max(0, row.attempts - 1)
+    row.attempts, row.reason = max(0, row.attempts - 1), reason or row.reason
     credit_holder(row, 0, 0, true)
   end
   -- A deferral of no length still queues up behind the deferrals that fell due before it.
