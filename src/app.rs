@@ -15,6 +15,7 @@ use crate::config::node::Node;
 use crate::dispatch::Dispatcher;
 use crate::dispatch::stored::Replay;
 use crate::jobs::Queues;
+use crate::jobs::schedules::ReadJob;
 use crate::jobs::topics::{TopicError, Topics};
 use crate::jobs::webhooks::Webhooks;
 use crate::metrics::statsd::Statsd;
@@ -85,6 +86,13 @@ impl App {
             app.chores.spawn(Arc::clone(&app).report());
         }
         Ok(app)
+    }
+
+    /// Fires schedules until shutdown. Their jobs are in the form that the routes read.
+    pub fn keep_schedules(&self, read_job: ReadJob) {
+        let (queues, stop) = (self.queues.clone(), self.stop.clone());
+        self.chores
+            .spawn(async move { stop.run_until_cancelled(queues.keep_schedules(read_job)).await });
     }
 
     /// What keeps this node from serving everything it is set up for.

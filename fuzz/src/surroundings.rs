@@ -5,6 +5,7 @@ pub mod base {
     pub mod grant;
     pub mod queue_name;
     pub mod token;
+    pub mod trace;
     pub mod units;
 }
 

@@ -43,6 +43,14 @@ impl Input {
         queue(&self.segment(2).unwrap_or_default())
     }
 
+    /// A name that has the rules of a queue's.
+    pub fn name(&self, index: usize, what: &str) -> Result<QueueName, Problem> {
+        self.segment(index).and_then(|text| QueueName::new(&text).ok()).ok_or_else(|| {
+            let rule = "1 to 200 bytes of UTF-8 with no comma or control character";
+            Problem::bad_request("invalid_name", format!("Invalid {what}: expected {rule}"))
+        })
+    }
+
     pub fn queues(&self) -> Result<Vec<QueueName>, Problem> {
         let list = self.segment(2).unwrap_or_default();
         if list.split(',').count() > MAX_QUEUES_PER_TAKE {

@@ -42,6 +42,7 @@ pub struct Api {
 
 impl Api {
     pub fn new(app: Arc<App>) -> Self {
+        app.keep_schedules(jobs::schedules::read_job);
         Self { app, routes: &table::ROUTES }
     }
 

@@ -6,10 +6,11 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD as BASE64;
 use http::{HeaderMap, HeaderValue};
 
+use crate::base::trace;
 use crate::base::units::{self, whole};
 use crate::store::{
     Attributes, Content, DEFAULT_PRIORITY, Hold, JobState, Lease, Millis, Nack, NewJob, Place,
-    QueueName, Start, Take,
+    QueueName, Start, Take, Trace,
 };
 use crate::web::json::Fields;
 use crate::web::{Params, Problem, parameters};
@@ -24,6 +25,8 @@ const MAX_REASON: usize = 4096;
 
 /// The fields that [`content`] reads.
 pub const CONTENT: &[&str] = &["body", "body_base64", "content_type"];
+/// The fields of a job that a single push has as headers.
+pub const HEADERS: &[&str] = &["attributes", "traceparent", "tracestate"];
 
 parameters! {
     pub struct JobParams {
@@ -37,6 +40,8 @@ parameters! {
         ttl: Duration = units::positive_duration,
         /// What takers can filter by
         label: String,
+        /// Groups take turns, and the jobs of one run in order
+        group: String,
         /// While a job with this key is in the queue, add no other. On a call, another name for `id`
         unique: String,
         /// Deliveries before the job is dead; 0 is unlimited. The queue's setting by default
@@ -72,6 +77,7 @@ impl JobParams {
             ttl: self.ttl,
             label: name(max_key, "label", self.label)?,
             unique: name(max_key, "unique", self.unique)?,
+            group: name(max_key, "group", self.group)?,
             attributes,
             max_attempts: self.max_attempts,
             timeout: self.timeout,
@@ -90,7 +96,16 @@ pub fn job(max_key: usize, queue: QueueName, fields: &Fields<'_>) -> Result<NewJ
             serde_json::from_str(raw).map_err(|_| invalid("expected an object of strings"))?
         }
     };
-    JobParams::read(fields)?.into_job(max_key, queue, content(fields)?, attributes)
+    let job = JobParams::read(fields)?.into_job(max_key, queue, content(fields)?, attributes)?;
+    let text = |name| fields.text(name).ok().flatten();
+    Ok(NewJob { trace: trace(text("traceparent"), || text("tracestate")), ..job })
+}
+
+/// What is invalid is dropped: a job is worth more than its trace.
+pub fn trace(parent: Option<String>, state: impl FnOnce() -> Option<String>) -> Option<Trace> {
+    let parent = parent.filter(|parent| trace::is_parent(parent))?;
+    let state = state().map(|state| state.trim().to_owned());
+    Some(Trace { parent, state: state.filter(|state| trace::is_state(state)) })
 }
 
 /// The attributes in the headers whose names start with `prefix`.

@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 
 use super::access::Access;
 use super::input::Input;
-use super::jobs::{batch, call, consume, listings, manage, one, single, webhook};
+use super::jobs::{batch, call, consume, listings, manage, one, schedules, single, webhook};
 use super::pages::{dashboard, openapi};
 use super::replies::{keyed, prep, psub, rep, rsub, sub};
 use super::route::{Handler, Manners, Route};
@@ -51,6 +51,7 @@ pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         Admin   Strict whole [one::show, one::cancel, one::retry]
         Admin   Strict whole [manage::show, manage::configure, manage::delete]
         Admin   Strict whole [manage::pause, manage::resume, manage::purge, manage::redrive]
+        Admin   Strict whole [schedules::list, schedules::show, schedules::set, schedules::delete]
         Admin   Strict whole [webhook::show, webhook::set, webhook::delete]
         Admin   Strict whole [topics::list, topics::show, topics::create, topics::delete]
         Admin   Strict whole [topics::subscriptions, topics::subscription]

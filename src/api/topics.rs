@@ -18,19 +18,12 @@ use crate::jobs::topics::{Filter, MAX_FILTER_BYTES, Name, Names, Subscription, T
 use crate::store::{QueueChange, QueueName};
 use crate::web::Problem;
 
-fn name_at(input: &Input, index: usize, what: &str) -> Result<Name, Problem> {
-    input.segment(index).and_then(|text| Name::new(&text).ok()).ok_or_else(|| {
-        let rule = "1 to 200 bytes of UTF-8 with no comma or control character";
-        Problem::bad_request("invalid_name", format!("Invalid {what}: expected {rule}"))
-    })
-}
-
 fn topic_name(input: &Input) -> Result<Name, Problem> {
-    name_at(input, 2, "topic")
+    input.name(2, "topic")
 }
 
 fn subscription_name(input: &Input) -> Result<Name, Problem> {
-    name_at(input, 4, "subscription")
+    input.name(4, "subscription")
 }
 
 #[derive(Serialize, ToSchema)]

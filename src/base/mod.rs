@@ -9,4 +9,5 @@ pub mod queue_name;
 pub mod text;
 pub mod tls;
 pub mod token;
+pub mod trace;
 pub mod units;

@@ -28,6 +28,7 @@ const FIELDS: &[&str] = &[
     "timeout",
     "priority",
     "label",
+    "group",
     "unique",
     "worker",
     "created",

@@ -16,6 +16,7 @@ mod push;
 mod queues;
 mod remote;
 mod replies;
+mod schedules;
 mod serve;
 mod session;
 mod view;

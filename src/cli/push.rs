@@ -26,7 +26,7 @@ pub struct NewJob {
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     pub queue: String,
     #[command(flatten)]
-    body: Body,
+    pub body: Body,
     /// Lowest first [default: 512]
     #[arg(long, value_name = "N")]
     priority: Option<u32>,
@@ -48,6 +48,9 @@ pub struct NewJob {
     /// What workers can filter by
     #[arg(long)]
     label: Option<String>,
+    /// Jobs of one group run in order, and groups take turns
+    #[arg(long, value_name = "KEY", value_parser = NonEmptyStringValueParser::new())]
+    group: Option<String>,
     /// An attribute; repeat it for more
     #[arg(long = "attr", value_name = "NAME=VALUE", value_parser = attribute)]
     attributes: Vec<(HeaderName, String)>,
@@ -70,6 +73,7 @@ impl NewJob {
             "timeout": seconds(self.timeout),
             "ttl": seconds(self.ttl),
             "label": self.label,
+            "group": self.group,
         }))
     }
 
@@ -82,7 +86,7 @@ impl NewJob {
     }
 
     /// The same, as the fields of a job in a batch.
-    fn fields(&self) -> Value {
+    pub fn fields(&self) -> Value {
         let attributes = self.attributes.iter();
         let attributes: BTreeMap<_, _> = attributes
             .filter_map(|(name, value)| {

@@ -24,6 +24,9 @@ const SETTINGS: &[&str] = &[
     "backoff",
     "max_backoff",
     "max_jobs",
+    "concurrency",
+    "group_concurrency",
+    "rate",
 ];
 
 #[derive(Debug, Args)]
@@ -55,7 +58,14 @@ fn row(queue: &Value) -> String {
     let mut cells: Vec<_> = COUNTS.iter().map(|count| view::text(&queue[count])).collect();
     let has_ready = queue["ready"] != 0;
     cells.push(queue["oldest_age"].as_f64().filter(|_| has_ready).map_or("-".into(), view::age));
-    cells.push(if queue["paused"] == true { "paused" } else { "active" }.to_owned());
+    let state = match queue["held_back"].as_str() {
+        _ if queue["paused"] == true => "paused",
+        Some("concurrency") => "at limit",
+        Some("rate") => "at rate",
+        Some(_) => "in order",
+        None => "active",
+    };
+    cells.push(state.to_owned());
     view::row(cells, &view::text(&queue["name"]))
 }
 
@@ -166,11 +176,29 @@ pub struct Configure {
     /// The most jobs that may be ready, delayed or leased; 0 is no limit
     #[arg(long, value_name = "N")]
     max_jobs: Option<u64>,
+    /// The most jobs that may be leased, in the whole fleet; 0 is no limit
+    #[arg(long, value_name = "N")]
+    concurrency: Option<u32>,
+    /// The same for each group
+    #[arg(long, value_name = "N")]
+    group_concurrency: Option<u32>,
+    /// The most deliveries, as in 10/1s or 600/1m; 0 is no limit
+    #[arg(long, value_name = "JOBS/DURATION", value_parser = rate)]
+    rate: Option<Value>,
+}
+
+fn rate(text: &str) -> Result<Value, String> {
+    if text == "0" {
+        return Ok(Value::Null);
+    }
+    let (jobs, per) = text.split_once('/').ok_or("expected JOBS/DURATION, as in 10/1s, or 0")?;
+    let per = units::positive_duration(per)?.as_secs_f64();
+    Ok(json!({ "jobs": units::count(jobs)?, "per": per }))
 }
 
 impl Configure {
     pub async fn run(self, session: &Session) -> Result<(), Failure> {
-        let change = given(json!({
+        let mut change = given(json!({
             "lease": seconds(self.lease),
             "timeout": seconds(self.timeout),
             "delay": seconds(self.delay),
@@ -179,7 +207,12 @@ impl Configure {
             "backoff": seconds(self.backoff),
             "max_backoff": seconds(self.max_backoff),
             "max_jobs": self.max_jobs,
+            "concurrency": self.concurrency,
+            "group_concurrency": self.group_concurrency,
         }));
+        if let Some(rate) = self.rate {
+            change["rate"] = rate;
+        }
         let request = if change == json!({}) {
             Request::get(self.queue.path(""))
         } else {

@@ -5,7 +5,7 @@ use clap::{Args, Subcommand};
 use super::console::Console;
 use super::failure::{Exit, Failure};
 use super::session::{Connection, Session};
-use super::{call, jobs, psub, push, queues, replies, work};
+use super::{call, jobs, psub, push, queues, replies, schedules, work};
 use crate::base::token::Token;
 use crate::config;
 
@@ -49,6 +49,12 @@ pub enum Remote {
     Purge(Admin<queues::Purge>),
     /// Change a queue's settings, and print them all
     Configure(Admin<queues::Configure>),
+    /// Have a job pushed at each instant of a cron expression
+    Schedule(Admin<schedules::Set>),
+    /// List a queue's schedules with their next runs
+    Schedules(Admin<queues::Named>),
+    /// Remove a schedule
+    Unschedule(Admin<schedules::Delete>),
     /// Remove a queue with its jobs, settings and subscriptions
     Delete(Admin<queues::Named>),
 }
@@ -85,6 +91,9 @@ impl Remote {
             Self::Redrive(it) => it.run(queues::Named::redrive),
             Self::Purge(it) => it.run(queues::Purge::run),
             Self::Configure(it) => it.run(queues::Configure::run),
+            Self::Schedule(it) => it.run(schedules::Set::run),
+            Self::Schedules(it) => it.run(schedules::list),
+            Self::Unschedule(it) => it.run(schedules::Delete::run),
             Self::Delete(it) => it.run(queues::Named::delete),
         }
     }

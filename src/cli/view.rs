@@ -93,7 +93,7 @@ pub fn text(value: &Value) -> String {
     }
 }
 
-fn time(seconds: &Value) -> Option<Timestamp> {
+pub fn time(seconds: &Value) -> Option<Timestamp> {
     Timestamp::from_millisecond((seconds.as_f64()? * 1e3) as i64).ok()
 }
 

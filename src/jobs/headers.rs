@@ -13,6 +13,9 @@ pub const RESERVED: &AsciiSet =
 pub const ATTRIBUTE_PREFIX: &str = "esub-attr-";
 pub const ID: HeaderName = HeaderName::from_static("esub-id");
 pub const CALL_ID: HeaderName = HeaderName::from_static("esub-call-id");
+pub const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
+pub const TRACESTATE: HeaderName = HeaderName::from_static("tracestate");
+const GROUP: HeaderName = HeaderName::from_static("esub-group");
 const QUEUE: HeaderName = HeaderName::from_static("esub-queue");
 const LEASE: HeaderName = HeaderName::from_static("esub-lease");
 const ATTEMPTS: HeaderName = HeaderName::from_static("esub-attempts");
@@ -27,6 +30,9 @@ pub fn describe(headers: &mut HeaderMap, job: &Job, reply_to: Option<String>) {
         (QUEUE, Some(Cow::from(utf8_percent_encode(&job.queue, RESERVED)))),
         (LEASE, job.lease.map(|lease| lease.to_string().into())),
         (LABEL, job.label.as_deref().map(Cow::from)),
+        (GROUP, job.group.as_deref().map(Cow::from)),
+        (TRACEPARENT, job.trace.as_ref().map(|trace| Cow::from(&trace.parent))),
+        (TRACESTATE, job.trace.as_ref().and_then(|trace| trace.state.as_deref()).map(Cow::from)),
         (REPLY_TO, reply_to.map(Cow::from)),
         (CALL_ID, job.call_id.as_deref().map(|id| utf8_percent_encode(id, RESERVED).into())),
     ];

@@ -8,6 +8,7 @@ pub mod live;
 mod moving;
 mod packing;
 mod records;
+pub mod schedules;
 mod stored;
 mod taking;
 #[cfg(test)]

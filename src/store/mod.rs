@@ -27,7 +27,7 @@ pub use reply::*;
 pub use request::*;
 pub use schedule::*;
 pub use signals::{KeyWatch, Signals};
-pub use time::{Clock, Millis, system_now};
+pub use time::{Clock, LATEST, Millis, system_now};
 
 /// The most jobs or replies that one step of a long operation touches.
 pub const CHUNK: usize = 1000;

@@ -73,6 +73,11 @@ impl<'a> Fields<'a> {
         })
     }
 
+    /// Even if it is null.
+    pub fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|(found, _)| found == name)
+    }
+
     /// The value as it was written.
     pub fn raw(&self, name: &str) -> Option<&'a str> {
         let (_, value) = self.0.iter().find(|(found, _)| found == name)?;

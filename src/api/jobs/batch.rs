@@ -17,16 +17,23 @@ use crate::api::input::Input;
 use crate::api::params::{self, CONTENT, JobParams, TakeParams, TakerParams};
 use crate::app::App;
 use crate::base::units::whole;
-use crate::store::{Action, Content, JobRef, Settle, Take};
+use crate::store::{Action, Content, JobRef, NewJob, QueueName, Settle, Take};
 use crate::web::json::{self, Fields, List, MAX_ENTRIES};
 use crate::web::{Params, Problem, Query, parameters};
 
 const DEFAULT_TAKE: usize = 10;
 
+pub fn job(max_key: usize, queue: QueueName, fields: &Fields<'_>) -> Result<NewJob, Problem> {
+    fields.allow_only(&[CONTENT, JobParams::NAMES, params::HEADERS])?;
+    if fields.raw("body").or(fields.raw("body_base64")).is_none() {
+        return Err(Problem::invalid("job", "give body or body_base64"));
+    }
+    params::job(max_key, queue, fields)
+}
+
 /// Converts each of the body's `jobs`, or says which one is wrong.
 fn each<T>(
     input: &Input,
-    known: &[&[&str]],
     convert: impl Fn(&Fields<'_>) -> Result<T, Problem>,
 ) -> Result<Vec<T>, Problem> {
     #[derive(Deserialize)]
@@ -36,8 +43,7 @@ fn each<T>(
         jobs: List<'a>,
     }
     let located = |(index, entry): (usize, &Fields<'_>)| {
-        let converted = entry.allow_only(known).and_then(|()| convert(entry));
-        converted.map_err(|problem| problem.within(format_args!("jobs[{index}]")))
+        convert(entry).map_err(|problem| problem.within(format_args!("jobs[{index}]")))
     };
     input.json::<Batch<'_>>()?.jobs.0.iter().enumerate().map(located).collect()
 }
@@ -51,11 +57,13 @@ struct PushBatch {
 /// It needs `body` or `body_base64`. The other fields are those of a single push.
 #[derive(ToSchema)]
 #[expect(dead_code, reason = "it only describes the body")]
-struct JobToPush {
+pub struct JobToPush {
     body: Option<String>,
     body_base64: Option<String>,
     content_type: Option<String>,
     attributes: Option<BTreeMap<String, String>>,
+    traceparent: Option<String>,
+    tracestate: Option<String>,
     #[serde(flatten)]
     parameters: JobParams,
 }
@@ -82,12 +90,7 @@ struct PushedEntry {
 )]
 pub async fn push(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let queue = input.queue()?;
-    let jobs = each(&input, &[CONTENT, JobParams::NAMES, &["attributes"]], |job| {
-        if job.raw("body").or(job.raw("body_base64")).is_none() {
-            return Err(Problem::invalid("job", "give body or body_base64"));
-        }
-        params::job(app.config.limits.max_key, queue.clone(), job)
-    })?;
+    let jobs = each(&input, |fields| job(app.config.limits.max_key, queue.clone(), fields))?;
     let pushed = app.queues.store().push(jobs).await?.into_iter();
     let jobs = pushed.map(|job| PushedEntry { id: job.id.to_string(), created: job.created });
     Ok((StatusCode::CREATED, Json(PushedBatch { jobs: jobs.collect() })).into_response())
@@ -185,7 +188,8 @@ struct AckedBatch {
     ),
 )]
 pub async fn ack(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
-    let acks = each(&input, &[&["lease"], CONTENT], |ack| {
+    let acks = each(&input, |ack| {
+        ack.allow_only(&[&["lease"], CONTENT])?;
         let lease = ack.text("lease")?.ok_or_else(|| json::refuse("missing field `lease`"))?;
         let settle = params::lease(&lease).and_then(|lease| {
             Ok(Settle { job: JobRef::Lease(lease), action: Action::Ack(params::content(ack)?) })

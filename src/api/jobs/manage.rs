@@ -13,7 +13,10 @@ use crate::api::input::Input;
 use crate::api::params;
 use crate::app::App;
 use crate::base::units::{self, whole};
-use crate::store::{Counts, QueueChange, QueueInfo, StoreError, Sweep, Totals, Traffic};
+use crate::store::{
+    Counts, HeldBack, QueueChange, QueueInfo, Rate, StoreError, Sweep, Totals, Traffic,
+};
+use crate::web::json::{self, Fields};
 use crate::web::{Params, Problem, parameters};
 
 #[derive(Serialize, ToSchema)]
@@ -30,13 +33,15 @@ pub struct QueueView {
     waiting: usize,
     /// Seconds since the oldest ready job was pushed; 0 with none.
     oldest_age: f64,
+    /// Why no ready job can be taken: `paused`, `concurrency`, `rate` or `groups`.
+    held_back: Option<&'static str>,
     totals: QueueTotals,
     rates: Rates,
     created: f64,
     updated: f64,
 }
 
-/// Durations are in seconds. Zero turns `retention`, `timeout`, `max_attempts` and `max_jobs` off.
+/// Durations are in seconds. Zero turns `retention`, `timeout`, `max_attempts`, `max_jobs` and the concurrencies off.
 #[derive(Serialize, ToSchema)]
 #[schema(as = QueueSettings)]
 struct Settings {
@@ -48,6 +53,17 @@ struct Settings {
     timeout: f64,
     backoff: f64,
     max_backoff: f64,
+    concurrency: u32,
+    group_concurrency: u32,
+    rate: Option<RateView>,
+}
+
+/// For the whole fleet: so many deliveries in each period.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Rate)]
+struct RateView {
+    jobs: u32,
+    per: f64,
 }
 
 /// Since the queue was created.
@@ -90,6 +106,12 @@ impl From<QueueInfo> for QueueView {
                 timeout: info.settings.timeout.as_secs_f64(),
                 backoff: info.settings.backoff.as_secs_f64(),
                 max_backoff: info.settings.max_backoff.as_secs_f64(),
+                concurrency: info.settings.concurrency,
+                group_concurrency: info.settings.group_concurrency,
+                rate: info
+                    .settings
+                    .rate
+                    .map(|it| RateView { jobs: it.jobs, per: it.per.as_secs_f64() }),
             },
             ready,
             delayed,
@@ -97,6 +119,12 @@ impl From<QueueInfo> for QueueView {
             dead,
             waiting: info.waiting,
             oldest_age: info.oldest_age.unwrap_or_default().as_secs_f64(),
+            held_back: info.held_back.map(|cause| match cause {
+                HeldBack::Paused => "paused",
+                HeldBack::Concurrency => "concurrency",
+                HeldBack::Rate => "rate",
+                HeldBack::Groups => "groups",
+            }),
             totals,
             rates: Rates { pushed, taken, acked },
             created: seconds(info.created),
@@ -117,8 +145,7 @@ pub async fn show(app: &Arc<App>, input: Input) -> Result<Json<QueueView>, Probl
 }
 
 parameters! {
-    /// Settings that are left out keep their values.
-    struct SettingsChange {
+    struct Scalars {
         lease: Duration = units::positive_duration,
         delay: Duration = units::duration,
         retention: Duration = units::duration,
@@ -127,7 +154,31 @@ parameters! {
         timeout: Duration = units::duration,
         backoff: Duration = units::positive_duration,
         max_backoff: Duration = units::positive_duration,
+        concurrency: u32 = whole(0..=u32::MAX),
+        group_concurrency: u32 = whole(0..=u32::MAX),
     }
+}
+
+/// Settings that are left out keep their values. A null `rate` is none.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes the body")]
+struct SettingsChange {
+    #[serde(flatten)]
+    scalars: Scalars,
+    rate: Option<RateView>,
+}
+
+fn rate(text: &str) -> Result<Rate, Problem> {
+    let fields: Fields<'_> = json::parse(text.as_bytes())?;
+    fields.allow_only(&[&["jobs", "per"]])?;
+    let jobs = fields.parse("jobs", whole(1..=1_000_000))?;
+    let jobs = jobs.ok_or_else(|| Problem::invalid("jobs", "it is missing"))?;
+    // The bounds keep `jobs` times `per`, in milliseconds, exact in Redis's numbers.
+    let per = fields.parse("per", |text| match units::positive_duration(text)? {
+        per if per > Duration::from_hours(31 * 24) => Err("expected at most 31 days".to_owned()),
+        per => Ok(per),
+    })?;
+    Ok(Rate { jobs, per: per.unwrap_or(Duration::from_secs(1)) })
 }
 
 /// Create a queue or change its settings
@@ -139,26 +190,22 @@ parameters! {
     ),
 )]
 pub async fn configure(app: &Arc<App>, input: Input) -> Result<Json<QueueView>, Problem> {
-    let SettingsChange {
-        lease,
-        delay,
-        retention,
-        max_attempts,
-        max_jobs,
-        timeout,
-        backoff,
-        max_backoff,
-    } = SettingsChange::read(&input.fields(&[SettingsChange::NAMES])?)?;
+    let fields = input.fields(&[Scalars::NAMES, &["rate"]])?;
+    let new = Scalars::read(&fields)?;
+    let rate = fields.raw("rate").map(rate).transpose().map_err(|it| it.within("rate"))?;
     let change = QueueChange {
-        lease,
-        delay,
-        retention,
-        max_attempts,
-        max_jobs,
-        timeout,
-        backoff,
-        max_backoff,
-        ..Default::default()
+        lease: new.lease,
+        delay: new.delay,
+        retention: new.retention,
+        max_attempts: new.max_attempts,
+        max_jobs: new.max_jobs,
+        timeout: new.timeout,
+        backoff: new.backoff,
+        max_backoff: new.max_backoff,
+        concurrency: new.concurrency,
+        group_concurrency: new.group_concurrency,
+        rate: fields.has("rate").then_some(rate),
+        ..QueueChange::default()
     };
     Ok(Json(app.queues.store().configure(input.queue()?, change).await?.into()))
 }

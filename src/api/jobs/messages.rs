@@ -72,8 +72,8 @@ pub fn from_caller<'a>(fields: &Fields<'a>) -> Result<FromCaller<'a>, Problem> {
 
 /// A call's job, its own parameters, and its token.
 pub fn call(max_key: usize, fields: &Fields<'_>) -> Result<(NewJob, CallParams, String), Problem> {
-    const OWN: &[&str] = &["type", "ref", "queue", "attributes", "token"];
-    fields.allow_only(&[OWN, CONTENT, CallParams::NAMES, JobParams::NAMES])?;
+    const OWN: &[&str] = &["type", "ref", "queue", "token"];
+    fields.allow_only(&[OWN, CONTENT, params::HEADERS, CallParams::NAMES, JobParams::NAMES])?;
     let queue = params::queue(&fields.string("queue")?.unwrap_or_default())?;
     let token = fields.text("token")?.unwrap_or_default();
     Ok((params::job(max_key, queue, fields)?, CallParams::read(fields)?, token))

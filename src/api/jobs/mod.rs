@@ -8,6 +8,7 @@ pub mod listings;
 pub mod manage;
 mod messages;
 pub mod one;
+pub mod schedules;
 pub mod single;
 pub mod views;
 pub mod webhook;

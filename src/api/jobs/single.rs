@@ -25,7 +25,14 @@ use crate::web::{Params, Problem, Query};
 pub fn new_job(app: &App, input: &Input) -> Result<NewJob, Problem> {
     let job = JobParams::read(&input.query())?;
     let attributes = params::attributes(&input.head.headers, ATTRIBUTE_PREFIX)?;
-    job.into_job(app.config.limits.max_key, input.queue()?, input.content()?, attributes)
+    let job =
+        job.into_job(app.config.limits.max_key, input.queue()?, input.content()?, attributes)?;
+    let joined = |name| {
+        let values = input.head.headers.get_all(name).into_iter().map(|value| value.to_str().ok());
+        Some(values.collect::<Option<Vec<_>>>()?.join(",")).filter(|text| !text.is_empty())
+    };
+    let trace = params::trace(joined(headers::TRACEPARENT), || joined(headers::TRACESTATE));
+    Ok(NewJob { trace, ..job })
 }
 
 /// The take that `query` describes, and when its wait runs out.
@@ -102,7 +109,7 @@ pub async fn push(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     params(("q" = String, Path, description = "One queue, or several joined by commas and tried in order"), TakeParams, TakerParams),
     responses(
         (status = 200, description = "The job's body, with a header `Esub-Attr-NAME` for each attribute", content(("*/*")), headers(
-            ("Esub-Id"), ("Esub-Queue"), ("Esub-Lease"), ("Esub-Attempts"), ("Esub-Label"), ("Esub-Reply-To"), ("Esub-Call-Id"),
+            ("Esub-Id"), ("Esub-Queue"), ("Esub-Lease"), ("Esub-Attempts"), ("Esub-Label"), ("Esub-Group"), ("traceparent"), ("tracestate"), ("Esub-Reply-To"), ("Esub-Call-Id"),
         )),
         (status = 204, description = "No job was ready"),
     ),

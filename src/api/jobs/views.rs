@@ -46,6 +46,12 @@ pub struct JobView<'a> {
     label: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     unique: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    group: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    traceparent: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tracestate: Option<&'a str>,
     #[schema(value_type = BTreeMap<String, String>)]
     attributes: &'a Attributes,
     created: f64,
@@ -135,6 +141,9 @@ impl<'a> JobView<'a> {
             priority: job.priority,
             label: job.label.as_deref(),
             unique: job.unique.as_deref(),
+            group: job.group.as_deref(),
+            traceparent: job.trace.as_ref().map(|trace| trace.parent.as_str()),
+            tracestate: job.trace.as_ref().and_then(|trace| trace.state.as_deref()),
             attributes: &job.attributes,
             created: seconds(job.created),
             due: job.due.map(seconds),

@@ -11,12 +11,11 @@ use utoipa::ToSchema;
 use crate::api::input::Input;
 use crate::app::App;
 use crate::base::units::{positive_duration, whole};
-use crate::jobs::webhooks::{MAX_CONCURRENCY, Webhook};
+use crate::jobs::webhooks::{MAX_CONCURRENCY, Secret, Webhook};
 use crate::web::{Problem, json, parameters};
 
 parameters! {
-    /// It needs `url`. Settings that are left out get their defaults.
-    struct NewPushConsumer {
+    struct WebhookParams {
         /// An http or https URL whose host is in `ESUB_PUSH_ALLOW`.
         url: String,
         /// Requests in flight at once from each node: 4 by default, at most 256.
@@ -30,6 +29,29 @@ parameters! {
     }
 }
 
+const MAX_SECRETS: usize = 8;
+
+/// It needs `url`. Settings that are left out get their defaults.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes the body")]
+struct NewPushConsumer {
+    #[serde(flatten)]
+    settings: WebhookParams,
+    /// Up to 8 of the form `whsec_…`, each of which signs every request. They are never shown again.
+    secrets: Option<Vec<String>>,
+}
+
+/// The error quotes nothing.
+fn secrets(list: &str) -> Result<Vec<Secret>, &'static str> {
+    let list =
+        Some(list).filter(|list| list.len() < 4096).and_then(|it| serde_json::from_str(it).ok());
+    let list: Vec<String> = list.ok_or("expected a list of strings")?;
+    if list.len() > MAX_SECRETS {
+        return Err("expected at most 8");
+    }
+    list.iter().map(|secret| Secret::parse(secret)).collect()
+}
+
 /// Durations are in seconds.
 #[derive(Serialize, ToSchema)]
 pub struct PushConsumer {
@@ -38,11 +60,15 @@ pub struct PushConsumer {
     timeout: f64,
     backoff: f64,
     max_backoff: f64,
+    /// Present if requests are signed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    signed: bool,
 }
 
 impl From<Webhook> for PushConsumer {
     fn from(consumer: Webhook) -> Self {
         Self {
+            signed: !consumer.secrets.is_empty(),
             url: consumer.url,
             concurrency: consumer.concurrency,
             timeout: consumer.timeout.as_secs_f64(),
@@ -66,12 +92,15 @@ fn none() -> Problem {
     ),
 )]
 pub async fn set(app: &Arc<App>, input: Input) -> Result<Json<PushConsumer>, Problem> {
-    let new = NewPushConsumer::read(&input.fields(&[NewPushConsumer::NAMES])?)?;
+    let fields = input.fields(&[WebhookParams::NAMES, &["secrets"]])?;
+    let new = WebhookParams::read(&fields)?;
+    let secrets = fields.raw("secrets").map(secrets).transpose();
     let usual = Webhook::new(new.url.ok_or_else(|| json::refuse("missing field `url`"))?);
     let backoff = new.backoff.unwrap_or(usual.backoff);
     let consumer = Webhook {
         concurrency: new.concurrency.unwrap_or(usual.concurrency),
         timeout: new.timeout.unwrap_or(usual.timeout),
+        secrets: secrets.map_err(|cause| Problem::invalid("secrets", cause))?.unwrap_or_default(),
         backoff,
         max_backoff: new.max_backoff.unwrap_or(usual.max_backoff.max(backoff)),
         ..usual

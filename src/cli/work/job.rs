@@ -21,6 +21,9 @@ pub struct Job {
     /// A live call, which lasts only as long as the socket that brought it.
     pub is_live: bool,
     label: Option<String>,
+    group: Option<String>,
+    traceparent: Option<String>,
+    tracestate: Option<String>,
     content_type: Option<String>,
     attributes: Vec<(String, String)>,
 }
@@ -38,6 +41,9 @@ pub struct Sent {
     #[serde(default)]
     live: bool,
     label: Option<String>,
+    group: Option<String>,
+    traceparent: Option<String>,
+    tracestate: Option<String>,
     content_type: Option<String>,
     #[serde(default)]
     attributes: BTreeMap<String, String>,
@@ -64,6 +70,9 @@ impl Job {
             is_call: taken.headers.contains_key("esub-reply-to"),
             is_live: false,
             label: taken.header("esub-label").map(str::to_owned),
+            group: taken.header("esub-group").map(str::to_owned),
+            traceparent: taken.header("traceparent").map(str::to_owned),
+            tracestate: taken.header("tracestate").map(str::to_owned),
             content_type: taken.header("content-type").map(str::to_owned),
             attributes: attributes.collect(),
         }))
@@ -86,6 +95,9 @@ impl Job {
             is_call: sent.live || sent.reply_to.is_some(),
             is_live: sent.live,
             label,
+            group: sent.group,
+            traceparent: sent.traceparent,
+            tracestate: sent.tracestate,
             content_type,
             attributes: attributes.collect(),
         })
@@ -97,13 +109,14 @@ impl Job {
         Request::post(format!("/queues/{queue}/leases/{lease}/{action}"), body)
     }
 
-    /// What the command is told. Every name has our prefix, so a job cannot set `PATH` or the like.
+    /// What the command is told. A job chooses no name without our prefix, so it cannot set `PATH`.
     pub fn variables(&self) -> impl Iterator<Item = (String, String)> {
         let own = [
             ("ID", Cow::from(&self.id)),
             ("QUEUE", Cow::from(&self.queue)),
             ("ATTEMPTS", self.attempts.to_string().into()),
             ("LABEL", self.label.as_deref().unwrap_or_default().into()),
+            ("GROUP", self.group.as_deref().unwrap_or_default().into()),
             (
                 "CONTENT_TYPE",
                 self.content_type.as_deref().unwrap_or("application/octet-stream").into(),
@@ -114,7 +127,10 @@ impl Job {
             let name = name.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
             (format!("ESUB_JOB_ATTR_{name}"), variable(value))
         });
-        own.into_iter().chain(attributes)
+        // Where OpenTelemetry looks for a parent process's span.
+        let trace = [("TRACEPARENT", &self.traceparent), ("TRACESTATE", &self.tracestate)];
+        let trace = trace.map(|(name, it)| Some((name.to_owned(), variable(it.as_deref()?))));
+        own.into_iter().chain(attributes).chain(trace.into_iter().flatten())
     }
 }
 

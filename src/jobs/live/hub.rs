@@ -22,6 +22,12 @@ pub const PATIENCE: Duration = Duration::from_millis(100);
 /// A call goes to the least busy of this many workers that have room.
 const CANDIDATES: usize = 8;
 
+/// Whether a queue has a setting that only the store can keep.
+pub fn has_a_rule(settings: &QueueSettings) -> bool {
+    let QueueSettings { paused, delay, concurrency, rate, .. } = settings;
+    *paused || !delay.is_zero() || *concurrency > 0 || rate.is_some()
+}
+
 /// What a caller is told.
 pub enum Fate {
     Ended(CallOutcome),
@@ -108,7 +114,7 @@ impl Line {
     }
 
     fn may_hand_out(&self, epoch: u64) -> bool {
-        !self.waiting.is_empty() && self.settings(epoch).is_some_and(|it| !it.paused)
+        !self.waiting.is_empty() && self.settings(epoch).is_some_and(|it| !has_a_rule(it))
     }
 
     /// A slow worker stays busy, and so gets few calls.

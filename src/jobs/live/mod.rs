@@ -1,6 +1,6 @@
 //! Live calls: from memory to a websocket worker of this node, with no write.
 //!
-//! Whatever needs a rule of the store (a pause, a label, a delay, a worker elsewhere) is handed to
+//! Whatever needs a rule of the store (a pause, a label, a group, a limit, a worker elsewhere) is handed to
 //! the store as an ordinary call, which is cancelled if its caller leaves.
 
 mod endings;
@@ -15,7 +15,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 use uuid::Uuid;
 
-use self::hub::{FIRST_ID, Fate, Hub, PATIENCE};
+use self::hub::{FIRST_ID, Fate, Hub, PATIENCE, has_a_rule};
 pub use self::seat::Seat;
 use super::{Call, Queues};
 use crate::config::node::NodeId;
@@ -131,14 +131,14 @@ impl Queues {
         let (mut hub, now) = (self.hub(), Instant::now());
         let epoch = hub.epoch;
         let line = hub.lines.get_mut(&job.queue).filter(|line| !line.seats.is_empty());
-        let Some(line) = line.filter(|_| job.label.is_none()) else {
+        let Some(line) = line.filter(|_| job.label.is_none() && job.group.is_none()) else {
             return Offer::Refused(Box::new(job));
         };
         if read.is_some() {
             line.settings = read;
         }
         let Some(&settings) = line.settings(epoch) else { return Offer::Unread(Box::new(job)) };
-        if settings.paused || !settings.delay.is_zero() {
+        if has_a_rule(&settings) {
             return Offer::Refused(Box::new(job));
         }
         let own = Own { max_attempts: job.max_attempts, timeout: job.timeout, ttl: job.ttl };

@@ -13,7 +13,7 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, sleep, timeout_at};
 use tracing::debug;
 
-use super::{Form, Shared, Webhook};
+use super::{Form, Shared, Webhook, signing};
 use crate::jobs::{Delivery, Queues, before};
 use crate::store::{Action, Content, Job, JobRef, Nack, Place, Settled};
 use crate::web::{body, coding};
@@ -111,7 +111,8 @@ async fn exchange(
 ) -> Result<Content, Failure> {
     let deadline = Instant::now() + consumer.timeout;
     let late = || format!("the receiver did not answer within {:?}", consumer.timeout);
-    let headers = headers(consumer.form, job);
+    let mut headers = headers(consumer.form, job);
+    signing::sign(&mut headers, &consumer.secrets, job, &body, crate::store::system_now());
     let response =
         match timeout_at(deadline, shared.client.post(&consumer.url, headers, body)).await {
             Ok(Ok(response)) => response,

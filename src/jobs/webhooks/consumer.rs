@@ -25,6 +25,9 @@ pub struct Webhook {
     pub form: Form,
     /// Any answer counts as delivery, and a job with none is tried again without limit.
     pub until_answered: bool,
+    /// Each signs every request.
+    #[serde(default)]
+    pub secrets: Vec<super::Secret>,
 }
 
 impl Recorded for Webhook {
@@ -62,6 +65,7 @@ impl Webhook {
             max_backoff: Duration::from_secs(300),
             form: Form::Job,
             until_answered: false,
+            secrets: Vec::new(),
         }
     }
 

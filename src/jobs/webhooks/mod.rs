@@ -7,6 +7,7 @@ mod attempt;
 mod client;
 mod consumer;
 mod feeder;
+mod signing;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use tokio_util::task::TaskTracker;
 
 use self::client::Client;
 pub use self::consumer::{Form, Webhook};
+pub use self::signing::Secret;
 pub use crate::base::allowed_hosts::BadUrl;
 use crate::base::budget::Budget;
 pub use crate::config::webhooks::MAX_CONCURRENCY;

@@ -3,6 +3,7 @@
 mod between;
 mod connection;
 mod failures;
+mod fleet;
 mod jobs;
 mod leases;
 mod manage;

@@ -45,6 +45,8 @@ const TABLE: &str = "
     admin    POST            /queues/{q}/purge
     admin    POST            /queues/{q}/redrive
     admin    GET,PUT,DELETE  /queues/{q}/push
+    admin    GET             /queues/{q}/schedules
+    admin    GET,PUT,DELETE  /queues/{q}/schedules/{s}
     admin    GET             /workers
     api      POST            /topics/{t}/jobs
     admin    GET             /topics

@@ -13,6 +13,7 @@ async fn settings_are_merged_and_applied() {
     let expected = json!({
         "lease": 120.0, "delay": 3600.5, "retention": 604_800.0, "max_attempts": 10, "max_jobs": 1,
         "timeout": 0.0, "backoff": 1.0, "max_backoff": 300.0,
+        "concurrency": 0, "group_concurrency": 1, "rate": null,
     });
     assert_eq!(queue["settings"], expected);
     assert_eq!(server.configure_queue(expected).await.status, 200);

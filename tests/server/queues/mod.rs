@@ -7,6 +7,7 @@ mod calls;
 mod consume;
 mod crashes;
 mod disk;
+mod fleet;
 mod jobs;
 mod leases;
 mod live;

@@ -16,7 +16,8 @@ from ._errors import (
     Unavailable,
     UnknownKey,
 )
-from ._models import CallStatus, Job, JobStatus, StoredReply
+from ._grant import grant
+from ._models import CallStatus, Job, JobStatus, Schedule, StoredReply
 
 __all__ = [
     "AsyncClient",
@@ -35,12 +36,14 @@ __all__ = [
     "Prep",
     "Psub",
     "Replaced",
+    "Schedule",
     "Snooze",
     "StoredReply",
     "Timeout",
     "Unauthorized",
     "Unavailable",
     "UnknownKey",
+    "grant",
 ]
 
 # Tracebacks and pickles name the public path.

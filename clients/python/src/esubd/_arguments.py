@@ -29,10 +29,11 @@ def job_options(
     at: datetime | float | None,
     ttl: float | None,
     label: str | None,
+    group: str | None,
     max_attempts: int | None,
     timeout: float | None,
 ) -> dict[str, Parameter]:
-    if (priority, delay, at, ttl, label, max_attempts, timeout).count(None) == 7:
+    if (priority, delay, at, ttl, label, group, max_attempts, timeout).count(None) == 8:
         return {}
     if isinstance(at, datetime):
         if at.utcoffset() is None:
@@ -44,6 +45,7 @@ def job_options(
         "at": at,
         "ttl": ttl,
         "label": check_label(label),
+        "group": identifier(group, "group"),
         "max_attempts": max_attempts,
         "timeout": timeout,
     }
@@ -57,7 +59,7 @@ def queue_names(queues: str | Sequence[str]) -> list[str]:
 
 
 def identifier(value: object, what: str) -> str | None:
-    """A unique key or a call's id. Values that differ must not become the same text."""
+    """A unique key, a group or a call's id. Values that differ must not become the same text."""
     if isinstance(value, bool):
         raise TypeError(f"{what} is a key, such as an order's number, not {value}")
     return None if value is None else str(value) or None

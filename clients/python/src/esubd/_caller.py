@@ -34,16 +34,16 @@ class Call:
     token: str
     #: Has `id` or `live`.
     query: dict[str, Parameter]
+    trace: dict[str, str]
 
     def request(self) -> Request:
         path = f"/call/{segment(self.queue, 'queue name')}"
-        return Request(
-            "POST", path, self.query, self.body, self.content_type, self.attributes, self.token
-        )
+        content = self.body, self.content_type, self.attributes
+        return Request("POST", path, self.query, *content, self.token, trace=self.trace)
 
     def message(self, settings: Settings) -> Message | None:
         """None if it must go by HTTP. A message that spoiled its frame would fail other calls."""
-        message: Message = {"type": "call", "queue": self.queue}
+        message: Message = {"type": "call", "queue": self.queue, **self.trace}
         if self._is_plain():
             message.update(self.query)
             put_content(message, self.body, self.content_type)

@@ -72,6 +72,10 @@ class Client:
     call_status = _blocking(Commands.call_status)
     wait_call = _blocking(Commands.wait_call)
     cancel_call = _blocking(Commands.cancel_call)
+    configure = _blocking(Commands.configure)
+    set_schedule = _blocking(Commands.set_schedule)
+    schedules = _blocking(Commands.schedules)
+    delete_schedule = _blocking(Commands.delete_schedule)
 
     def psub(
         self,

@@ -4,6 +4,7 @@ import base64
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, ClassVar, Literal
 
 Body = bytes | str
@@ -25,6 +26,9 @@ class Job:
     is_call: bool = field(default=False, compare=False)
     #: The id of its call, unless that is live.
     call_id: str | None = field(default=None, compare=False)
+    group: str | None = field(default=None, compare=False)
+    traceparent: str | None = field(default=None, compare=False, repr=False)
+    tracestate: str | None = field(default=None, compare=False, repr=False)
     #: Set while a worker's handler runs, once its result is no longer wanted.
     cancelled: bool = field(default=False, compare=False)
     _is_settled_by_hand: ClassVar[bool] = False
@@ -70,6 +74,17 @@ class CallStatus:
     reason: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """`job` is as the server shows it, and `next` has the next five runs."""
+
+    name: str
+    cron: str
+    zone: str
+    job: Mapping[str, Any]
+    next: list[datetime]
+
+
 def mark(job: Job, flag: Literal["cancelled", "_is_settled_by_hand"]) -> None:
     object.__setattr__(job, flag, True)
 
@@ -93,5 +108,8 @@ def job_from_json(fields: Mapping[str, Any]) -> Job:
         attributes=fields["attributes"],
         is_call="reply_to" in fields or "call_id" in fields or "live" in fields,
         call_id=fields.get("call_id"),
+        group=fields.get("group"),
+        traceparent=fields.get("traceparent"),
+        tracestate=fields.get("tracestate"),
     )
     return job

@@ -29,6 +29,7 @@ class Request:
     token: str = ""
     #: Whether it is harmless for the server to get it twice.
     repeatable: bool = True
+    trace: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         check_body(self.body)
@@ -46,7 +47,7 @@ class Request:
         return f"{self.path}?{'&'.join(pairs)}" if pairs else self.path
 
     def headers(self, settings: Settings) -> dict[str, str]:
-        headers = {}
+        headers = dict(self.trace or {})
         if settings.api_token:
             headers["Authorization"] = f"Bearer {settings.api_token}"
         if self.token and _fits_header(self.token):

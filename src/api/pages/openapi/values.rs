@@ -22,13 +22,16 @@ fn schema_of(name: &str) -> Option<Value> {
         "at" => json!({ "type": ["number", "string"], "minimum": 0, "exclusiveMaximum": 1e11 }),
         "live" | "batch" | "cancel" | "hold" | "final" | "count" => json!({ "type": "boolean" }),
         "limit" | "max" | "prefetch" => whole(1, 1000),
-        "concurrency" => whole(1, 256),
-        "priority" | "max_attempts" => whole(0, u32::MAX.into()),
+        "priority" | "max_attempts" | "concurrency" | "group_concurrency" => {
+            whole(0, u32::MAX.into())
+        }
         "preview" | "max_jobs" => json!({ "type": "integer", "minimum": 0 }),
         "state" => choice(&["ready", "delayed", "leased", "dead"]),
         "to" => choice(&["back", "front"]),
         "ack" => choice(&["auto"]),
-        "label" | "unique" | "worker" | "id" => json!({ "type": "string", "pattern": TEXT }),
+        "label" | "group" | "unique" | "worker" | "id" => {
+            json!({ "type": "string", "pattern": TEXT })
+        }
         _ => return None,
     })
 }

@@ -4,10 +4,11 @@ from .._caller import Caller
 from .._session import Session
 from .calls import CallCommands
 from .jobs import JobCommands
+from .queues import QueueCommands
 from .replies import ReplyCommands
 
 
-class Commands(ReplyCommands, JobCommands, CallCommands):
+class Commands(ReplyCommands, JobCommands, CallCommands, QueueCommands):
     def __init__(self, session: Session) -> None:
         self._session = session
         self._caller = Caller(session)

@@ -15,6 +15,7 @@ from .._errors import CallFailed, Error, Timeout, error
 from .._models import Body, CallStatus
 from .._requests import Request, segment
 from .._session import Session
+from .._trace import current_trace
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -27,6 +28,7 @@ class CallOptions(TypedDict, total=False):
     at: datetime | float | None
     ttl: float | None
     label: str | None
+    group: str | None
     max_attempts: int | None
     timeout: float | None
     attributes: Mapping[str, str] | None
@@ -50,6 +52,7 @@ class CallCommands:
         at: datetime | float | None = None,
         ttl: float | None = None,
         label: str | None = None,
+        group: str | None = None,
         max_attempts: int | None = None,
         timeout: float | None = None,
         attributes: Mapping[str, str] | None = None,
@@ -61,14 +64,15 @@ class CallCommands:
         again joins the job, or returns its reply. A `live` call is faster, since it is not stored:
         it ends with its caller, its connection or its `wait`.
         """
-        query = job_options(priority, delay, at, ttl, label, max_attempts, timeout)
+        query = job_options(priority, delay, at, ttl, label, group, max_attempts, timeout)
         if not live:
             query["id"] = identifier(id, "id") or new_call_id()
         elif id is None and delay is None and at is None:
             query["live"] = True
         else:
             raise ValueError("a live call takes no id, delay or at")
-        call = Call(queue, body, content_type, attributes, self._session.token(token), query)
+        token = self._session.token(token)
+        call = Call(queue, body, content_type, attributes, token, query, current_trace())
         return await self._caller.call(call, wait)
 
     async def call_json(

@@ -8,6 +8,7 @@ from .._arguments import check_label, content, identifier, job_options, queue_na
 from .._models import Body, Job, JobStatus, job_from_json, mark
 from .._requests import Parameter, Request, Response, segment
 from .._session import Session
+from .._trace import current_trace
 
 
 class JobCommands:
@@ -25,6 +26,7 @@ class JobCommands:
         at: datetime | float | None = None,
         ttl: float | None = None,
         label: str | None = None,
+        group: str | None = None,
         max_attempts: int | None = None,
         timeout: float | None = None,
         attributes: Mapping[str, str] | None = None,
@@ -34,7 +36,7 @@ class JobCommands:
 
         Only with `unique` is it sent again after a failure that may have let it through.
         """
-        query = job_options(priority, delay, at, ttl, label, max_attempts, timeout)
+        query = job_options(priority, delay, at, ttl, label, group, max_attempts, timeout)
         query["unique"] = unique = identifier(unique, "unique")
         request = Request(
             "POST",
@@ -43,6 +45,7 @@ class JobCommands:
             *content(body, json, content_type),
             attributes,
             repeatable=bool(unique),
+            trace=current_trace(),
         )
         return (await self._session.send(request)).decode(lambda it: str(it["id"]))
 

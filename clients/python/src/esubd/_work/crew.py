@@ -5,11 +5,14 @@ import contextvars
 import functools
 import inspect
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any, Protocol, cast
 
 from .._models import Job
+from .._trace import within_trace
 from .threads import ThreadPool
+
+_UNTRACED = nullcontext()
 
 
 class Report(Protocol):
@@ -30,14 +33,22 @@ class Crew(Protocol):
 
 
 class Threads:
-    def __init__(self, handler: Callable[[Job], object], concurrency: int) -> None:
-        self._handler = handler
+    def __init__(
+        self,
+        handler: Callable[[Job], object],
+        concurrency: int,
+        context: contextvars.Context | None = None,
+    ) -> None:
+        self._handler, self._context = handler, context
         # Limited, so that a handler's thread-local state exists at most `concurrency` times.
         self._pool = ThreadPool(concurrency)
 
     def start(self, jobs: list[Job], report: Report) -> None:
         for job in jobs:
-            self._pool.submit(functools.partial(self._run, job, report))
+            run = functools.partial(self._run, job, report)
+            if self._context is not None:
+                run = functools.partial(self._context.copy().run, run)
+            self._pool.submit(run)
 
     def interrupt(self, job: Job) -> None:
         """A thread has only `job.cancelled` to go by."""
@@ -50,7 +61,8 @@ class Threads:
 
     def _run(self, job: Job, report: Report) -> None:
         try:
-            result = self._handler(job)
+            with within_trace(job) if job.traceparent else _UNTRACED:
+                result = self._handler(job)
         # Also a handler's sys.exit, which must fail its job and no other.
         except BaseException as failure:
             report(job, None, failure)
@@ -66,9 +78,7 @@ class Tasks:
         self._tasks: dict[str, asyncio.Task[None]] = {}
         # A plain function may block.
         is_async = inspect.iscoroutinefunction(handler)
-        self._threads = (
-            None if is_async else Threads(lambda job: context.copy().run(handler, job), concurrency)
-        )
+        self._threads = None if is_async else Threads(handler, concurrency, context)
 
     def start(self, jobs: list[Job], report: Report) -> None:
         if self._threads:
@@ -117,7 +127,8 @@ class Tasks:
         try:
             if job.cancelled:
                 raise asyncio.CancelledError
-            result = await handler(job)
+            with within_trace(job) if job.traceparent else _UNTRACED:
+                result = await handler(job)
         except asyncio.CancelledError as failure:
             # If every task is being cancelled, the worker learns that first, and blames no job.
             self._loop.call_soon(report, job, None, failure)
