@@ -1,11 +1,38 @@
 //! What the store and the queues report to monitoring.
 
-use super::Queues;
-use crate::metrics::Sample;
-use crate::store::Counts;
+use std::time::Duration;
 
-/// Only this many queues, the first by name, get series of their own.
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use super::Queues;
+use crate::metrics::{Sample, Series, Tally};
+use crate::store::{Counts, Job, QueueName, system_now};
+
+/// Only this many queues get series of their own.
 const QUEUES_REPORTED: usize = 500;
+
+/// This node's timings, of the first queues that had any.
+#[derive(Default)]
+pub(super) struct Timings(Mutex<HashMap<QueueName, Series>>);
+
+impl Timings {
+    fn add(&self, queue: &QueueName, took: Duration) {
+        let mut all = self.0.lock();
+        if let Some(series) = all.get_mut(queue) {
+            series.add(Tally::of(took));
+        } else if all.len() < QUEUES_REPORTED {
+            all.entry(queue.clone()).or_default().add(Tally::of(took));
+        }
+    }
+
+    fn samples(&self, name: &'static str, help: &'static str) -> Vec<Sample> {
+        let sample = |(queue, series): (&QueueName, &Series)| {
+            Sample::histogram(name, help, series.clone()).label("queue", &**queue)
+        };
+        self.0.lock().iter().map(sample).collect()
+    }
+}
 
 fn by_state(counts: Counts) -> [(&'static str, f64); 4] {
     let Counts { ready, delayed, leased, dead } = counts;
@@ -14,6 +41,18 @@ fn by_state(counts: Counts) -> [(&'static str, f64); 4] {
 }
 
 impl Queues {
+    pub fn time_reply(&self, queue: &QueueName, took: Duration) {
+        self.0.reply_times.add(queue, took);
+    }
+
+    pub(super) fn time_waits(&self, taken: &[Job]) {
+        let now = system_now();
+        for job in taken.iter().filter(|job| job.attempts == 1) {
+            let waited = u64::try_from(now - job.created).unwrap_or(0);
+            self.0.waits.add(&job.queue, Duration::from_millis(waited));
+        }
+    }
+
     /// Why the store cannot be written, if that is so.
     pub async fn trouble(&self) -> Option<String> {
         let summary = self.store().summary().await;
@@ -27,6 +66,8 @@ impl Queues {
         let mut samples =
             vec![Sample::gauge("store.up", "0 while the store fails to write", is_up.into())];
         samples.extend(self.live_samples());
+        samples.extend(self.0.reply_times.samples("queue.call", "From a call to its reply"));
+        samples.extend(self.0.waits.samples("queue.wait", "From a push to the first delivery"));
         let Some(summary) = summary else { return samples };
         let totals = summary.totals;
         samples.extend([

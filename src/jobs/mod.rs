@@ -50,6 +50,8 @@ struct Shared {
     stopping: CancellationToken,
     closing: CancellationToken,
     live: live::Live,
+    reply_times: figures::Timings,
+    waits: figures::Timings,
 }
 
 impl Queues {
@@ -60,6 +62,8 @@ impl Queues {
             stopping: Default::default(),
             closing: Default::default(),
             live: Default::default(),
+            reply_times: Default::default(),
+            waits: Default::default(),
         }))
     }
 

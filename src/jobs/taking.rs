@@ -14,6 +14,7 @@ impl Queues {
             loop {
                 let taken = queues.store().take(take.clone()).await?;
                 if !taken.jobs.is_empty() || !taken.unfinished {
+                    queues.time_waits(&taken.jobs);
                     let deliver = |job| Delivery::new(queues.clone(), job, take.hold);
                     return Ok(taken.jobs.into_iter().map(deliver).collect());
                 }

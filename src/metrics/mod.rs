@@ -70,8 +70,18 @@ impl Tally {
 #[derive(Clone, Debug, Default)]
 pub struct Series {
     pub total: Tally,
-    /// Not cumulative, and kept for requests only.
+    /// Not cumulative. A stream's batches have none.
     pub buckets: [u64; BUCKETS.len()],
+}
+
+impl Series {
+    /// `tally` is of one timing, or of equal ones.
+    pub fn add(&mut self, tally: Tally) {
+        self.total.add(tally);
+        if let Some(bucket) = BUCKETS.iter().position(|bound| tally.longest <= *bound) {
+            self.buckets[bucket] += tally.count;
+        }
+    }
 }
 
 #[derive(Default)]
@@ -110,11 +120,9 @@ impl Metrics {
         let tables = &mut *self.shards[SHARD.with(|shard| *shard)].0.lock();
         let (series, unsent) = tables.series.entry(labels).or_default();
         let mut unsent = unsent;
-        series.total.add(tally);
-        if labels.event == Event::Request
-            && let Some(bucket) = BUCKETS.iter().position(|bound| tally.longest <= *bound)
-        {
-            series.buckets[bucket] += tally.count;
+        match labels.event {
+            Event::Request => series.add(tally),
+            _ => series.total.add(tally),
         }
         if let Some(key) = key.filter(|_| self.tag_keys)
             && tables.unsent_by_key.len() < MAX_TAGGED_KEYS

@@ -56,6 +56,10 @@ fn timing(labels: Labels, series: &Series) -> (MetricType, Metric) {
         metric.set_summary(summary);
         return (MetricType::SUMMARY, metric);
     }
+    histogram(metric, series)
+}
+
+fn histogram(mut metric: Metric, series: &Series) -> (MetricType, Metric) {
     let mut so_far = 0;
     let buckets = BUCKETS.iter().zip(series.buckets).map(|(bound, count)| {
         so_far += count;
@@ -74,7 +78,9 @@ fn timing(labels: Labels, series: &Series) -> (MetricType, Metric) {
 
 fn value(sample: &Sample) -> (MetricType, Metric) {
     let mut metric = labelled(sample.labels.iter().map(|(name, value)| (*name, value.as_str())));
-    if sample.is_counter {
+    if let Some(series) = &sample.timings {
+        histogram(metric, series)
+    } else if sample.is_counter {
         let mut counter = Counter::default();
         counter.set_value(sample.value);
         metric.set_counter(counter);

@@ -1,4 +1,6 @@
-//! The present value of a gauge or counter.
+//! The present value of a gauge, a counter or a histogram.
+
+use super::Series;
 
 #[derive(Clone, Debug)]
 pub struct Sample {
@@ -9,12 +11,19 @@ pub struct Sample {
     pub labels: Vec<(&'static str, String)>,
     /// For a counter, the total since the start.
     pub value: f64,
+    /// In place of `value`.
+    pub timings: Option<Box<Series>>,
     prometheus_name: Option<&'static str>,
 }
 
 impl Sample {
     pub fn gauge(name: &'static str, help: &'static str, value: f64) -> Self {
-        Self { name, help, is_counter: false, labels: Vec::new(), value, prometheus_name: None }
+        let (labels, timings, prometheus_name) = Default::default();
+        Self { name, help, is_counter: false, labels, value, timings, prometheus_name }
+    }
+
+    pub fn histogram(name: &'static str, help: &'static str, series: Series) -> Self {
+        Self { timings: Some(Box::new(series)), ..Self::gauge(name, help, 0.0) }
     }
 
     pub fn counter(name: &'static str, help: &'static str, total: u64) -> Self {
@@ -34,6 +43,7 @@ impl Sample {
 
     pub fn prometheus_name(&self) -> String {
         let name = self.prometheus_name.unwrap_or(self.name).replace('.', "_");
-        format!("esub_{name}{}", if self.is_counter { "_total" } else { "" })
+        let unit = if self.timings.is_some() { "_seconds" } else { "" };
+        format!("esub_{name}{}", if self.is_counter { "_total" } else { unit })
     }
 }

@@ -25,8 +25,8 @@ pub struct Statsd {
     agent: (String, u16),
     prefix: String,
     constant_tags: Tags,
-    /// Counters are sampled as totals and sent as increases. One that an outage hides stays here.
-    sent: HashMap<(&'static str, Tags), f64>,
+    /// Counters and timings are sampled as totals and sent as increases. One that an outage hides stays here.
+    sent: HashMap<(&'static str, Tags), (f64, u64)>,
 }
 
 impl Statsd {
@@ -55,14 +55,22 @@ impl Statsd {
         for sample in samples {
             let tags = sample.labels.iter().map(|(name, value)| (*name, tag_text(value)));
             let tags: Tags = tags.collect();
-            if sample.is_counter {
-                let series = (sample.name, sample.labels.clone());
-                let increase = sample.value - self.sent.insert(series, sample.value).unwrap_or(0.0);
-                if increase > 0.0 {
-                    send(client.count_with_tags(sample.name, increase as u64), &tags);
+            let mut increase = |sum: f64, count: u64| {
+                let before = self.sent.insert((sample.name, sample.labels.clone()), (sum, count));
+                let (sum_before, count_before) = before.unwrap_or_default();
+                Some((sum - sum_before, count.saturating_sub(count_before))).filter(|it| it.1 > 0)
+            };
+            let name = sample.name;
+            if let Some(series) = &sample.timings {
+                if let Some((seconds, count)) = increase(series.total.seconds, series.total.count) {
+                    let mean = Seconds(seconds / count as f64);
+                    send(client.count_with_tags(&format!("{name}.count"), count), &tags);
+                    send(client.time_with_tags(&format!("{name}.duration"), mean), &tags);
                 }
-            } else {
-                send(client.gauge_with_tags(sample.name, sample.value), &tags);
+            } else if !sample.is_counter {
+                send(client.gauge_with_tags(name, sample.value), &tags);
+            } else if let Some((_, count)) = increase(0.0, sample.value as u64) {
+                send(client.count_with_tags(name, count), &tags);
             }
         }
         if let Err(error) = client.flush() {

@@ -190,3 +190,39 @@ async fn logs_keep_keys_as_text_and_hold_no_token() {
     .await;
     assert!(server.logs().contains("prep message") && !server.logs().contains("s3cret"));
 }
+
+/// The words of `text` that begin with `prefix`.
+fn names<'a>(text: &'a str, prefix: &str) -> Vec<&'a str> {
+    let words = text.split(|c: char| !(c.is_ascii_alphanumeric() || matches!(c, '_' | '.')));
+    words.filter(|word| word.starts_with(prefix)).collect()
+}
+
+#[tokio::test]
+async fn every_metric_of_the_alerts_and_the_dashboard_is_sent() {
+    let redis = Redis::start().await;
+    let cluster = [("ESUB_CLUSTER", &*redis.url()), ("ESUB_CLUSTER_TOKEN", "token")];
+    let (mut agent, server) = Agent::with_server(&cluster).await;
+    eventually("it is ready", async || server.get("/ready").await.status == 200).await;
+    let call = server.spawn("POST /call/q", "");
+    for action in ["nack", "ack"] {
+        let job = server.post("/queues/q/take?wait=60", "").await;
+        let lease = job.header("esub-lease").unwrap();
+        server.post(&format!("/queues/q/leases/{lease}/{action}"), "").await;
+    }
+    assert_eq!(call.await.unwrap().status, 200);
+    let scraped = server.get("/metrics").await;
+    for timing in ["call", "wait"] {
+        let once = format!("esub_queue_{timing}_seconds_count{{queue=\"q\"}} 1\n");
+        assert!(scraped.text().contains(&once), "{once}");
+    }
+    let alerts = names(include_str!("../../deploy/alerts.yaml"), "esub_");
+    assert_eq!(alerts.len(), 7);
+    alerts.iter().for_each(|it| assert!(names(scraped.text(), it).contains(it), "{it}"));
+    let dashboard: Value = serde_json::from_str(include_str!("../../deploy/datadog.json")).unwrap();
+    let dashboard = dashboard.to_string();
+    assert_eq!(names(&dashboard, "esub.").len(), 12);
+    for name in names(&dashboard, "esub.") {
+        // Datadog's agent makes `.avg` of a timing.
+        agent.line(&format!("{}:", name.trim_end_matches(".avg")), &[]).await;
+    }
+}

@@ -33,8 +33,10 @@ impl Timetable {
     /// The first run after `time`, if there is any.
     pub fn after(&self, time: Millis) -> Option<Millis> {
         let second = Timestamp::from_second(time.div_euclid(1000)).ok()?;
-        let next =
-            self.cron.find_next_occurrence(&second.to_zoned_datetime(self.zone.clone()), false).ok()?;
+        let next = self
+            .cron
+            .find_next_occurrence(&second.to_zoned_datetime(self.zone.clone()), false)
+            .ok()?;
         Some(next.timestamp().as_millisecond())
     }
 

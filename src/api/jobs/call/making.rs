@@ -24,6 +24,7 @@ const OVERHEAD: usize = 2048;
 /// A call that has been checked.
 pub struct Order {
     job: NewJob,
+    began: Instant,
     deadline: Instant,
     /// `None` for a live call.
     pub durable: Option<Durable>,
@@ -81,7 +82,8 @@ impl Order {
         if job.content.body.len() <= SMALL {
             charge.grow(OVERHEAD + job.content.body.len() + attributes.sum::<usize>())?;
         }
-        Ok(Self { job, deadline: now + wait.unwrap_or(DEFAULT_WAIT), durable, _charge: charge })
+        let deadline = now + wait.unwrap_or(DEFAULT_WAIT);
+        Ok(Self { job, began: now, deadline, durable, _charge: charge })
     }
 
     /// Waits for the reply. `job_id` is set as soon as a durable call is in the store.
@@ -90,7 +92,9 @@ impl Order {
         app: &App,
         job_id: &mut Option<JobId>,
     ) -> Result<Content, Problem> {
-        let Self { job, deadline, durable, _charge } = self;
+        let Self { job, began, deadline, durable, _charge } = self;
+        let queue = job.queue.clone();
+        let reply = |it| reply(it).inspect(|_| app.queues.time_reply(&queue, began.elapsed()));
         let Some(Durable { id, key, token }) = durable else {
             const LATE: &str = "No reply in time; the call is cancelled";
             let late = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_timeout", LATE));
