@@ -132,6 +132,7 @@ async fn a_second_signal_ends_the_command_with_its_children_and_gives_the_job_ba
     assert_eq!(worker.end().await.code, 0);
     let job = &server.get("/queues/q/jobs").await.json()["jobs"][0];
     assert_eq!(job["attempts"], 0);
+    assert_eq!(job["reason"], "the worker was stopped");
     eventually("the grandchild has ended", async || !is_running(&grandchild)).await;
 }
 
