@@ -5,7 +5,7 @@ set -euo pipefail
 source scripts/setup.sh
 
 need_rust
-need curl nginx:nginx-light prlimit:util-linux strace redis-server
+need curl nginx:nginx-light prlimit:util-linux script:bsdutils strace redis-server
 need_valkey
 
 # Most tests wait on sockets, so more of them than cores can run at once.

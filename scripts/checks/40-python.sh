@@ -4,7 +4,7 @@ set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source scripts/setup.sh
 
-need git openssl
+need curl git openssl
 build_for_tests
 python_env client clients/python/requirements-test.txt
 
