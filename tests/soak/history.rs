@@ -183,6 +183,8 @@ pub enum Harm {
     FreezeRedis,
     /// The primary was killed or frozen until the sentinels had promoted its replica.
     Failover,
+    /// The machine itself was slow to sync or to run a thread.
+    Stall,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

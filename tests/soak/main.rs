@@ -6,6 +6,7 @@ mod check;
 mod fleet;
 mod history;
 mod load;
+mod stalls;
 #[path = "../server/support/mod.rs"]
 mod support;
 
@@ -47,6 +48,7 @@ async fn soak(nodes: usize) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut fleet = Fleet::start(nodes, path.with_extension("log")).await;
     let (run, mut clients) = load::start(history, fleet.addresses(), &mut rng).await;
+    let stalls = stalls::watch(run.clone());
     run.warm_up().await;
     // The two runs share the minutes.
     let end = Instant::now() + Duration::from_secs_f64(minutes * 30.0);
@@ -60,6 +62,7 @@ async fn soak(nodes: usize) {
     while let Some(client) = clients.join_next().await {
         client.expect("a client failed");
     }
+    stalls.join().unwrap();
     run.history.flush();
     drop(fleet);
     judge(&path);

@@ -280,6 +280,16 @@ fn nothing_is_handed_out_after_its_cancel() {
 }
 
 #[test]
+fn a_stall_of_the_machine_explains_a_delay_and_no_loss() {
+    let stall = Event::Fault(Fault { harm: Harm::Stall, span: span(10, 12) });
+    let held_up = [stall, fault(Harm::KillNode(0), 12)];
+    assert_finds(&[], &held_up, &[sent(1, Way::KeepalivePool, Accepted)]);
+    for way in Way::ALL.into_iter().filter(|way| !way.is_fleeting()) {
+        assert_finds(&[Lost], &held_up[..1], &[sent(1, way, Accepted)]);
+    }
+}
+
+#[test]
 fn a_run_without_traffic_does_not_pass() {
     let mut report = check([]);
     report.require_traffic();

@@ -145,6 +145,10 @@ impl Run {
         self.over.store(true, Relaxed);
     }
 
+    pub fn is_over(&self) -> bool {
+        self.over.load(Relaxed)
+    }
+
     fn next_id(&self) -> u64 {
         self.last_id.fetch_add(1, Relaxed) + 1
     }
@@ -182,7 +186,7 @@ impl Actor {
     }
 
     fn is_receiving(&self) -> bool {
-        !self.run.over.load(Relaxed)
+        !self.run.is_over()
     }
 
     /// True one time in `times`, and never in the drain.
