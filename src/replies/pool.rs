@@ -354,6 +354,7 @@ impl Pool {
     }
 
     /// Queues the parcel to the member whose turn it is.
+    #[expect(clippy::result_large_err, reason = "the caller keeps the parcel, and would unbox it")]
     fn assign(&mut self, mut parcel: Parcel) -> Result<(), Parcel> {
         let next = self.rotation.pop_front().and_then(|id| Some((id, self.members.get_mut(id)?)));
         let Some((id, member)) = next else { return Err(parcel) };

@@ -20,6 +20,7 @@ async fn a_sub_that_is_listed_just_after_the_look_up_gets_the_reply() {
     assert_eq!(head.status, 200);
 
     let (last, next) = (holder.sub("moving").await, node(&redis.url(), &[]).await);
+    #[expect(clippy::async_yields_async, reason = "the sub is answered only after this")]
     let moves = async {
         assert_eq!(holder.post("/rep/moving", "first").await.status, 200);
         assert_eq!(last.await.unwrap().text(), "first");

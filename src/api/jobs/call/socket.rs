@@ -54,13 +54,14 @@ pub async fn open(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
 
 /// As the caller wrote it, in JSON.
 type Ref = Arc<str>;
+type Ended = (Ref, Result<Content, Problem>);
 
 struct Caller {
     app: Arc<App>,
     granted: Granted,
     frames: Frames,
     open: HashMap<Ref, Open>,
-    calls: FuturesUnordered<Abortable<BoxFuture<'static, (Ref, Result<Content, Problem>)>>>,
+    calls: FuturesUnordered<Abortable<BoxFuture<'static, Ended>>>,
     /// Covers the small replies that wait for a caller who has fallen behind.
     unread: Charge,
 }
