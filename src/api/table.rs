@@ -56,7 +56,7 @@ pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         Admin   Strict whole [topics::list, topics::show, topics::create, topics::delete]
         Admin   Strict whole [topics::subscriptions, topics::subscription]
         Admin   Strict whole [topics::subscribe, topics::unsubscribe]
-        Admin   Strict whole [dashboard::dashboard_data]
+        Admin   Strict whole [dashboard::dashboard_data, dashboard::find::dashboard_find]
         Page    Lax    whole [dashboard::dashboard, openapi::docs]
         Api     Lax    whole [document]
         Cluster Lax    whole [cluster::members, cluster::join, cluster::announce, cluster::peer::peer]

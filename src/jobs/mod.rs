@@ -7,6 +7,7 @@ pub mod headers;
 pub mod live;
 mod moving;
 mod packing;
+mod presence;
 mod records;
 pub mod schedules;
 mod stored;
@@ -52,6 +53,7 @@ struct Shared {
     live: live::Live,
     reply_times: figures::Timings,
     waits: figures::Timings,
+    present: presence::Present,
 }
 
 impl Queues {
@@ -64,6 +66,7 @@ impl Queues {
             live: Default::default(),
             reply_times: Default::default(),
             waits: Default::default(),
+            present: Default::default(),
         }))
     }
 
@@ -96,7 +99,10 @@ impl Queues {
                 }
             }
         };
-        stop.run_until_cancelled(async { tokio::join!(timers, self.keep_live_time()) }).await;
+        stop.run_until_cancelled(async {
+            tokio::join!(timers, self.keep_live_time(), self.keep_workers_seen())
+        })
+        .await;
     }
 
     fn is_stopping(&self) -> bool {

@@ -31,6 +31,7 @@ impl Queues {
         deadline: Option<Instant>,
     ) -> Result<Vec<Delivery>> {
         let mut taker = self.store().signals().join(&take.queues, &take.label);
+        let _presence = self.presence(&take);
         loop {
             let deliveries = self.take(take.clone()).await?;
             for job in &deliveries {

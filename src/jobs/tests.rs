@@ -62,3 +62,17 @@ async fn takers_are_served_in_the_order_in_which_they_came() {
         assert_eq!(held.last().unwrap().id, id);
     }
 }
+
+#[tokio::test]
+async fn a_worker_is_seen_until_its_last_connection_ends() {
+    let queues = engine();
+    queues.push(job("a")).await.unwrap();
+    let connect = |name: &str| {
+        queues.presence(&crate::store::Take { worker: Some(name.into()), ..take(Hold::Remove) })
+    };
+    let _stays = connect("here");
+    drop([connect("here"), connect("gone"), connect("gone")]);
+    queues.see_present_workers().await;
+    let seen = queues.store().workers(None, 10).await.unwrap();
+    assert_eq!(seen.iter().map(|worker| &*worker.name).collect::<Vec<_>>(), ["here"]);
+}

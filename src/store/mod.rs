@@ -158,6 +158,9 @@ pub trait Store: Send + Sync + 'static {
     /// [`call_state`](Store::call_state), and where the call's job stands.
     async fn call_status(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallStatus>>;
 
+    /// The job of a call that is remembered, whatever its token. The job may have left its queue.
+    async fn job_of_call(&self, key: CallKey) -> Result<Option<JobId>>;
+
     /// Ends a call that has no outcome as cancelled, and [cancels](Store::cancel) its job.
     async fn cancel_call(&self, key: CallKey, token: TokenDigest) -> Result<CallCancel>;
 

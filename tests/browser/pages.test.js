@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { readFile } from "node:fs/promises";
 import { after, before, test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 
 import { Server, launchBrowser } from "./support.js";
 
@@ -14,7 +15,7 @@ after(() => browser.close());
 
 /** Runs `check`, and fails if the page threw, broke its policy or asked another origin for anything. */
 function pageTest(name, settings, check) {
-  test(name, async () => {
+  test(name, { timeout: 300_000 }, async () => {
     const [server, page] = await Promise.all([Server.start(settings), browser.newPage()]);
     const faults = [];
     page.setDefaultTimeout(60_000);
@@ -91,6 +92,139 @@ pageTest("pause, redrive and purge happen only once confirmed", {}, async ({ ser
   await server.stop();
   await page.locator("#confirm-yes").click();
   await sees("#confirm-error", "Cannot reach the server");
+});
+
+pageTest("a purge can spare all but the dead jobs", {}, async ({ server, page, sees, open }) => {
+  await open("/dashboard");
+  for (const [choice, ready] of [[undefined, 1], ["Every job", 0]]) {
+    await server.bury("q", "job", "broken");
+    await server.send("POST", "/queues/q/jobs");
+    await sees("#queues button.red", "1");
+    await page.locator("#queues").getByRole("button", { name: "Purge" }).click();
+    if (choice) await page.getByLabel(choice).check();
+    await page.locator("#confirm-yes").click();
+    await page.locator("#queues button.red").waitFor({ state: "detached" });
+    assert.equal((await server.send("GET", "/queues/q")).json.ready, ready);
+  }
+});
+
+const TRACE = `Traceback:\n${"  at somewhere\n".repeat(100)}KeyError: ${MARKUP}`;
+
+pageTest("a job has a view with a link, where it is retried and cancelled", {}, async ({ server, page, sees, open }) => {
+  const jobs = [{ body: `body ${MARKUP}`, label: `label ${MARKUP}`, attributes: { [MARKUP]: `value ${MARKUP}` } }];
+  const [{ id }] = (await server.send("POST", "/queues/a%26b%23/batch/push", JSON.stringify({ jobs }))).json.jobs;
+  const { headers } = await server.send("POST", "/queues/a%26b%23/take?worker=w-1");
+  await open(`/dashboard#queue=a%26b%23&job=${id}`);
+  await sees("#job", /StateleasedAttempts1 of 10Workerw-1Pushed.*Lease endsin \d+ s/);
+  assert.equal(await page.getByRole("button", { name: "Retry" }).isEnabled(), false);
+  await server.send("POST", `/queues/a%26b%23/leases/${headers.get("esub-lease")}/nack?final=1`, TRACE);
+
+  await page.getByRole("link", { name: "Overview" }).click();
+  await sees("#jobs td.red", /^KeyError/);
+  await page.locator("#jobs").getByRole("link", { name: id }).click();
+  await page.reload();
+  await sees("#job", /Statedead.*Last failed/);
+  for (const part of ["body", "label", "value"]) await sees("#job", `${part} ${MARKUP}`);
+  assert.deepEqual([await page.locator("#job pre.red").textContent(), await page.locator("img").count()], [TRACE, 0]);
+
+  const act = async (action, answer) => {
+    await page.locator("#job-actions").getByRole("button", { name: action }).click();
+    await page.locator("#confirm").getByRole("button", { name: answer }).click();
+    await page.locator("#confirm").waitFor({ state: "hidden" });
+    const { json } = await server.send("GET", `/queues/a%26b%23/jobs/${id}`);
+    return json.state ?? json.code;
+  };
+  assert.equal(await act("Cancel", "Keep it"), "dead");
+  assert.equal(await act("Retry", "Retry"), "ready");
+  await sees("#job", "ready next in line");
+  assert.equal(await act("Cancel", "Cancel the job"), "unknown_job");
+  await sees("#job", "not in the queue");
+
+  await open("/dashboard#queue=a%26b%23&job=..");
+  await sees("#job", "cannot address");
+  assert.equal(await page.locator("#job-actions button").count(), 0);
+});
+
+pageTest("a large or binary body is cut, and downloaded whole", {}, async ({ server, page, sees, open }) => {
+  const bodies = [[Buffer.from(`x${"é".repeat(300_000)}`), "the first 65,536 shown"], [Buffer.from([255, 0]), "in hex"]];
+  for (const [body, note] of bodies) {
+    await open(`/dashboard#queue=q&job=${(await server.send("POST", "/queues/q/jobs", body)).json.id}`);
+    await sees("#job header", note);
+    const [saved] = await Promise.all([page.waitForEvent("download"), page.getByText("Download").click()]);
+    assert.ok(body.equals(await readFile(await saved.path())));
+  }
+});
+
+pageTest("an id finds its job or its call, in whichever queue", {}, async ({ server, page, sees, open }) => {
+  await server.send("POST", `/queues/${Array.from({ length: 100 }, (_, index) => `a${index}`)}/take`);
+  const { id } = (await server.send("POST", "/queues/z/jobs", "plain")).json;
+  await server.send("POST", "/call/guarded?wait=0&id=order%2F7&token=t", "question");
+  for (const queue of ["x", "y"]) await server.send("POST", `/call/${queue}?wait=0&id=twice`);
+  const find = async (text) => {
+    await page.locator("#find-id").fill(text);
+    await page.keyboard.press("Enter");
+  };
+  const answer = async (queue) => {
+    const { headers } = await server.send("POST", `/queues/${queue}/take`);
+    await server.send("POST", `/queues/${queue}/leases/${headers.get("esub-lease")}/ack`, "the answer");
+  };
+  await open("/dashboard");
+  await find(` ${id} `);
+  await sees("#job-view", /in z.*plain/s);
+  await find("order/7");
+  await sees("#job-view", /in guarded.*Callorder\/7.*question/s);
+  await answer("guarded");
+  await sees("#job", "Only its caller's token");
+  await answer("y");
+  await find("twice");
+  await page.getByRole("link", { name: "Call twice in y" }).click();
+  await sees("#job", /was answered.*the answer/);
+  await find(MARKUP);
+  await sees("#found", `No job or call has the id ${MARKUP}`);
+});
+
+pageTest("an idle worker stays live, and one that has left is gone", {}, async ({ server, page, sees, open }) => {
+  const seen = async () => Object.fromEntries((await server.send("GET", "/workers")).json.workers.map((it) => [it.name, it.last_seen]));
+  await server.send("POST", "/queues/q/take?worker=left");
+  server.run(["work", "q", "--name", "socket", "--", "true"]);
+  server.send("POST", "/queues/q/take?worker=poll&wait=600").catch(() => {});
+  await open("/dashboard");
+  await sees("#workers-note", "3 live, 0 gone");
+  const first = await seen();
+  let last;
+  do last = await sleep(200).then(seen);
+  while (last.socket < first.socket + 5 || last.poll < first.poll + 5);
+  assert.equal(last.left, first.left);
+  // The server's clock counts, not the browser's.
+  await page.route("**/dashboard/data*", async (route) => {
+    const json = { ...(await (await route.fetch()).json()), now: first.left + 31 };
+    await route.fulfill({ json }).catch(() => {});
+  });
+  await sees("#workers", /poll live.*socket live.*left gone/);
+  await page.unrouteAll({ behavior: "wait" });
+});
+
+pageTest("live calls are counted", {}, async ({ server, sees, open }) => {
+  await server.send("POST", "/call/nobody?live=1&wait=0.2");
+  await open("/dashboard");
+  await sees(".tile", "Live calls01 made, 1 stored");
+});
+
+pageTest("at 390 px nothing is off to the side", {}, async ({ server, page, sees, open }) => {
+  const long = "long".repeat(40);
+  await server.bury(long, long, `${long}\n${TRACE}`);
+  await server.send("POST", `/queues/${long}/take?worker=${long}`);
+  const beyond = () =>
+    [...document.querySelectorAll("body *")].filter((it) => it.getBoundingClientRect().right > 390).map((it) => it.tagName);
+  await page.setViewportSize({ width: 390, height: 844 });
+  await open("/dashboard");
+  for (const part of ["#jobs", "#workers"]) await sees(part, long);
+  await page.getByRole("button", { name: "Purge" }).click();
+  assert.deepEqual(await page.evaluate(beyond), []);
+  await page.keyboard.press("Escape");
+  await page.locator("#jobs a").click();
+  await sees("#job", "Last failure");
+  assert.deepEqual(await page.evaluate(beyond), []);
 });
 
 const TOKENS = { ESUB_API_TOKEN: "for-api", ESUB_ADMIN_TOKEN: "for-ädmin" };

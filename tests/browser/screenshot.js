@@ -37,13 +37,14 @@ function drive(server, seconds) {
     repeat("/queues/thumbnails/jobs", 20, 3700),
     repeat("/queues/emails/jobs", 9, 2300),
     repeat("/call/quotes", 10, 1300),
+    repeat("/call/quotes?live=1", 15, 2100),
   ]);
 }
 
 const [server, browser] = await Promise.all([Server.start(), launchBrowser()]);
 try {
   await populate(server);
-  const page = await browser.newPage({ viewport: { width: 1280, height: 846 } });
+  const page = await browser.newPage({ viewport: { width: 1280, height: 892 } });
   const traffic = drive(server, 38);
   await sleep(2000);
   await page.goto(`${server.url}/dashboard`);

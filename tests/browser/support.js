@@ -26,6 +26,7 @@ export class Server {
     server.settings = settings;
     server.process = server.run([], {
       ESUB_BIND: "127.0.0.1",
+      ESUB_NODE_IP: "127.0.0.1",
       ESUB_PORT: "0",
       ESUB_DATA: "memory",
       ESUB_STATSD: "off",

@@ -56,11 +56,35 @@ async fn traffic_leaves_out_watching_and_latency_leaves_out_waiting() {
     for watched in ["/queues", "/workers", "/queues/q/jobs", "/dashboard/data", "/metrics"] {
         server.get(watched).await;
     }
+    server.get("/queues/q/jobs/1").await;
+    server.get("/dashboard/find?id=1").await;
     let data = server.get("/dashboard/data").await.json();
     let traffic = &data["traffic"];
     assert_eq!((&traffic["requests"], &traffic["unsuccessful"]), (&json!(3), &json!(1)));
     let writes = traffic["writes"].as_array().unwrap().iter().map(|it| it.as_u64().unwrap());
     assert_eq!((writes.sum::<u64>(), &data["jobs"]["pushed"]), (1, &json!(1)));
+}
+
+#[tokio::test]
+async fn an_id_is_found_in_any_queue_and_whatever_the_calls_token() {
+    let redis = Redis::start().await;
+    let settings = [("ESUB_CLUSTER", &*redis.url()), ("ESUB_CLUSTER_TOKEN", "t")];
+    for server in [Server::start().await, Server::with(&settings).await] {
+        let pushed = server.post("/queues/a/jobs", "").await.json()["id"].take();
+        let id = pushed.as_str().unwrap();
+        let call = server.post(&format!("/call/b?wait=0&id={id}&token=s3cret"), "").await;
+        let find = async |query| server.get(&format!("/dashboard/find?{query}")).await.json();
+        assert_eq!(
+            find(format!("id={id}&limit=1")).await,
+            json!({"found": [{"queue": "a", "job": id, "is_call": false}], "next": "a"})
+        );
+        let found = json!([{"queue": "b", "job": call.header("esub-id"), "is_call": true}]);
+        assert_eq!(find(format!("id={id}&after=a")).await, json!({"found": found, "next": null}));
+        for other in [format!("0{id}"), u64::MAX.to_string()] {
+            assert_eq!(find(format!("id={other}")).await["found"], json!([]));
+        }
+        assert_eq!(find(String::new()).await["code"], "invalid_parameter");
+    }
 }
 
 #[tokio::test]

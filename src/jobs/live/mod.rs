@@ -41,6 +41,13 @@ pub(super) struct Live {
     stored: AtomicU64,
 }
 
+/// This node's live calls: all so far, those that went through the store, and those in memory.
+pub struct LiveCounts {
+    pub made: u64,
+    pub stored: u64,
+    pub open: usize,
+}
+
 pub fn is_live(id: JobId) -> bool {
     id >= FIRST_ID
 }
@@ -208,12 +215,17 @@ impl Queues {
         }
     }
 
-    pub(super) fn live_samples(&self) -> [Sample; 3] {
+    pub fn live_counts(&self) -> LiveCounts {
         let (live, open) = (&self.0.live, self.hub().calls.len());
+        LiveCounts { made: live.made.load(Relaxed), stored: live.stored.load(Relaxed), open }
+    }
+
+    pub(super) fn live_samples(&self) -> [Sample; 3] {
+        let LiveCounts { made, stored, open } = self.live_counts();
         const STORED: &str = "Live calls that went through the store";
         [
-            Sample::counter("calls.live", "Live calls made", live.made.load(Relaxed)),
-            Sample::counter("calls.live_stored", STORED, live.stored.load(Relaxed)),
+            Sample::counter("calls.live", "Live calls made", made),
+            Sample::counter("calls.live_stored", STORED, stored),
             Sample::gauge("calls.live_open", "Live calls in memory", open as f64),
         ]
     }

@@ -23,6 +23,7 @@ use self::settling::{Entry, Settling};
 pub use self::settling::{Unsettled, Verdict};
 use self::upkeep::Upkeep;
 use super::live::{Seat, is_live};
+use super::presence::Presence;
 use super::{Delivery, Queues};
 use crate::base::budget::{Budget, SMALL};
 use crate::store::{Action, Hold, Lease, Settled, StoreError, Take};
@@ -78,6 +79,7 @@ pub struct Worker {
     holds_owed: usize,
     settling: Settling,
     upkeep: Upkeep,
+    _presence: Option<Presence>,
 }
 
 impl Worker {
@@ -97,6 +99,7 @@ impl Worker {
             queues: queues.clone(),
             budget: Arc::clone(budget),
             upkeep: Upkeep::new(queues, span, terms.is_curious),
+            _presence: queues.presence(&terms.take),
             terms,
             pack,
             seat: Some(seat),

@@ -95,12 +95,14 @@ pub async fn a_call_shows_where_its_job_stands(rig: &Rig) {
     let token = call().token;
     let status = async || rig.call_status(key.clone(), token).await.unwrap().unwrap();
     assert_eq!(rig.call_status(key.clone(), token).await, Ok(None));
+    assert_eq!(rig.job_of_call(key.clone()).await, Ok(None));
     rig.add(NewJob { label: Some("other".into()), ..job("first") }).await;
     let job = rig.call(NewCall { key: key.clone(), id: id.clone(), ..call() }).await.unwrap().job;
     let waiting = CallProgress { state: JobState::Ready, ahead: Some(1), attempts: 0 };
     assert_eq!(status().await.job, Some(waiting));
     let stranger = rig.call_status(key.clone(), TokenDigest::of(b"")).await;
     assert_eq!(stranger, Err(StoreError::WrongToken));
+    assert_eq!(rig.job_of_call(key.clone()).await, Ok(Some(job)));
 
     assert_eq!(rig.lease().await.call_id, None);
     let held = rig.lease().await;

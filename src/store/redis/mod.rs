@@ -286,6 +286,12 @@ impl Store for RedisStore {
         self.shared.call_status(&key, token).await
     }
 
+    async fn job_of_call(&self, key: CallKey) -> Result<Option<JobId>> {
+        let Some(queue) = key.queue() else { return Ok(None) };
+        let operation = self.shared.on(&queue, Family::Jobs, "job_of_call", Passing);
+        self.shared.run(operation.arg(key.as_str())).await
+    }
+
     async fn cancel_call(&self, key: CallKey, token: TokenDigest) -> Result<CallCancel> {
         self.shared.cancel_call(&key, token).await
     }

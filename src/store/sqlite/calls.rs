@@ -113,6 +113,10 @@ impl Tx<'_> {
         Ok(Some(CallStatus { call, job }))
     }
 
+    pub fn job_of_call(&self, key: &CallKey) -> Result<Option<JobId>> {
+        Ok(self.find_call(key)?.map(|call| call.job))
+    }
+
     pub fn cancel_call(&mut self, key: &CallKey, token: TokenDigest) -> Result<CallCancel> {
         let (Some(call), Some(queue)) = (self.own_call(key, token)?, key.queue()) else {
             return Ok(CallCancel::Unknown);

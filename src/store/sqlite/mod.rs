@@ -202,6 +202,10 @@ impl Store for SqliteStore {
         self.read(move |tx| tx.call_status(&key, token)).await
     }
 
+    async fn job_of_call(&self, key: CallKey) -> Result<Option<JobId>> {
+        self.read(move |tx| tx.job_of_call(&key)).await
+    }
+
     async fn cancel_call(&self, key: CallKey, token: TokenDigest) -> Result<CallCancel> {
         self.run(move |tx| tx.cancel_call(&key, token)).await
     }

@@ -17,6 +17,7 @@ const TABLE: &str = "
     api      GET             /docs
     api      GET             /dashboard
     admin    GET             /dashboard/data
+    admin    GET             /dashboard/find
     admin    GET             /keys
     api      GET,HEAD        /sub/{key}
     api      GET,HEAD        /psub/{key}

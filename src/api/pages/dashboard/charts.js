@@ -33,6 +33,7 @@ const CHARTS = [
       { name: "pushed", tone: "blue", value: rate((data) => data.jobs?.pushed) },
       { name: "acked", tone: "green", value: rate((data) => data.jobs?.acked) },
       { name: "failed", tone: "red", value: rate((data) => data.jobs?.failed) },
+      { name: "live calls", tone: "amber", value: rate((data) => data.live.made) },
     ],
   },
   { title: "Latency of rep, push and ack", format: latency, floor: 0.001, lines: spread("writes") },

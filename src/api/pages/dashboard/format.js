@@ -32,8 +32,24 @@ function age(seconds) {
   return `${Math.floor(seconds / 86_400)} d`;
 }
 
-/** @param {number} time Unix seconds. */
+/** Seconds by which the server's clock is ahead of the browser's. */
+let serverAhead = 0;
+
+/** @param {number} time Unix seconds, by the server's clock. */
+function since(time) {
+  return Date.now() / 1000 + serverAhead - time;
+}
+
+/** @param {number} time */
 function ago(time) {
-  const seconds = Date.now() / 1000 - time;
-  return seconds < 2 ? "just now" : `${age(seconds)} ago`;
+  const seconds = since(time);
+  if (Math.abs(seconds) < 2) return "just now";
+  return seconds > 0 ? `${age(seconds)} ago` : `in ${age(-seconds)}`;
+}
+
+/** @param {number | undefined} time */
+function moment(time) {
+  if (time === undefined) return undefined;
+  const date = new Date(time * 1000).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+  return el("span", ago(time), el("small.muted", date));
 }

@@ -18,7 +18,17 @@ async function refresh() {
   const data = await unlocked("the admin token", () =>
     request(`dashboard/data?${new URLSearchParams({ key: filter })}`),
   );
+  serverAhead = data.now - Date.now() / 1000;
+  show("about", `${data.node.name} · ${data.node.address} · v${data.node.version}`);
   chart(data);
+  const place = placeInAddress();
+  await (place ? refreshJob(place) : refreshOverview(data, filter));
+  if (data.trouble) showStatus("Not ready", "amber", data.trouble);
+  else showStatus("Live", "green", null);
+}
+
+/** @param {Data} data @param {string} filter */
+async function refreshOverview(data, filter) {
   showTotals(data);
   showKeys(data, filter);
   showMembers(data);
@@ -30,8 +40,6 @@ async function refresh() {
     }),
     refreshWorkers().catch((error) => show("workers", nothing(messageOf(error)))),
   ]);
-  if (data.trouble) showStatus("Not ready", "amber", data.trouble);
-  else showStatus("Live", "green", null);
 }
 
 async function keepRefreshing() {
@@ -53,4 +61,9 @@ async function keepRefreshing() {
 
 byId("key-filter").addEventListener("input", () => refreshNow());
 document.addEventListener("visibilitychange", () => refreshNow());
+window.addEventListener("hashchange", () => {
+  switchView();
+  refreshNow();
+});
+switchView();
 keepRefreshing();

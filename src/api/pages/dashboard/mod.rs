@@ -1,6 +1,7 @@
 //! `/dashboard`, and the figures that only it needs. Queues, jobs and workers come to the page
 //! from their own routes.
 
+pub mod find;
 mod traffic;
 
 use std::sync::{Arc, LazyLock};
@@ -14,10 +15,12 @@ use utoipa::ToSchema;
 
 use super::page::Page;
 use crate::api::input::Input;
+use crate::api::jobs::views::seconds;
 use crate::app::App;
 use crate::cluster;
+use crate::jobs::live::LiveCounts;
 use crate::replies::Replies;
-use crate::store::Summary;
+use crate::store::{Summary, system_now};
 use crate::web::{Params, Problem};
 use traffic::Traffic;
 
@@ -30,7 +33,10 @@ static PAGE: LazyLock<Page> = LazyLock::new(|| {
         include_str!("render.js"),
         include_str!("charts.js"),
         include_str!("overview.js"),
+        include_str!("confirm.js"),
         include_str!("queues.js"),
+        include_str!("job.js"),
+        include_str!("find.js"),
         include_str!("main.js"),
     ];
     Page::new("Dashboard", include_str!("main.html"), include_str!("style.css"), &scripts)
@@ -62,6 +68,8 @@ pub async fn dashboard(_: &App, _: Input) -> Result<Response, Problem> {
 #[derive(Serialize, ToSchema)]
 #[schema(as = DashboardData)]
 pub struct Data {
+    /// The server's time, since the browser's may be wrong.
+    now: f64,
     node: Member,
     /// Empty with no cluster.
     members: Vec<Member>,
@@ -70,7 +78,17 @@ pub struct Data {
     traffic: Traffic,
     /// Null while the store cannot be read.
     jobs: Option<Jobs>,
+    live: Live,
     keys: Keys,
+}
+
+/// This node's live calls: all so far, those that went through the store, and those in memory.
+#[derive(Serialize, ToSchema)]
+#[schema(as = DashboardLiveCalls)]
+struct Live {
+    made: u64,
+    stored: u64,
+    open: usize,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -170,7 +188,10 @@ pub async fn dashboard_data(app: &App, input: Input) -> Result<Json<Data>, Probl
         subs: census.subs,
         psubs: census.psubs,
     };
+    let LiveCounts { made, stored, open } = app.queues.live_counts();
     Ok(Json(Data {
+        now: seconds(system_now()),
+        live: Live { made, stored, open },
         node,
         members: app.cluster.iter().flat_map(|it| it.members()).map(Member::from).collect(),
         trouble: app.trouble().await,

@@ -1,10 +1,12 @@
 // The parts of the page that have nothing to click: totals, keys, pools, workers and members.
 
+/** Seconds. The server sees a connected worker every 10, however idle it is. */
+const GONE_AFTER = 30;
+
 const workerPages = new Pager("workers-pager");
 
 /** @param {Data} data */
-function showTotals({ node, jobs, keys, members }) {
-  show("about", `${node.name} · ${node.address} · v${node.version}`);
+function showTotals({ node, jobs, live, keys, members }) {
   /** @param {string} title @param {number | undefined} value @param {string} note */
   const tile = (title, value, note, tone = "") =>
     el(
@@ -18,6 +20,7 @@ function showTotals({ node, jobs, keys, members }) {
     "tiles",
     tile("Waiting subs", node.subs, where),
     tile("Psubs", node.psubs, `in ${plural(keys.pool_count, "pool")}`),
+    tile("Live calls", live.open, `${compact(live.made)} made, ${compact(live.stored)} stored`),
     tile("Ready jobs", jobs?.ready, `and ${whole(jobs?.delayed ?? 0)} delayed`),
     tile("Leased jobs", jobs?.leased, "in workers' hands"),
     tile("Dead jobs", jobs?.dead, "out of attempts", ".red"),
@@ -63,10 +66,12 @@ function showMembers({ node, members }) {
 async function refreshWorkers() {
   /** @type {{ workers: NamedWorker[], next: string | null }} */
   const { workers, next } = await request(`workers?${pageQuery(workerPages.after)}`);
-  const rows = workers.map(({ name, queues, last_seen, processed, failed }) =>
+  const live = workers.filter(({ last_seen }) => since(last_seen) < GONE_AFTER);
+  const gone = workers.filter((worker) => !live.includes(worker));
+  const rows = [...live, ...gone].map(({ name, queues, last_seen, processed, failed }, at) =>
     el(
-      "tr",
-      el("td.name", name),
+      at < live.length ? "tr" : "tr.muted",
+      el("td.name", name, " ", at < live.length ? el("span.badge.green", "live") : el("span.badge", "gone")),
       el("td.name.muted", queues.join(", ")),
       numberCell(processed),
       numberCell(failed, "red"),
@@ -74,6 +79,8 @@ async function refreshWorkers() {
     ),
   );
   workerPages.show(next);
+  const isAll = next === null && !workerPages.after;
+  show("workers-note", rows.length > 0 && `${live.length} live, ${gone.length} gone${isAll ? "" : " on this page"}`);
   show(
     "workers",
     rows.length > 0

@@ -4,7 +4,7 @@ const PREVIEW_BYTES = 400;
 /** @type {JobState[]} */
 const STATES = ["ready", "delayed", "leased", "dead"];
 
-/** @type {Record<string, { label: string, effect: (queue: Queue) => string }>} */
+/** @type {Record<string, { label: string, effect: (queue: Queue) => Child }>} */
 const ACTIONS = {
   pause: { label: "Pause", effect: () => "It will accept jobs and acks, and hand out nothing." },
   resume: { label: "Resume", effect: () => "It will hand out jobs again." },
@@ -12,10 +12,7 @@ const ACTIONS = {
     label: "Redrive",
     effect: ({ dead }) => `${plural(dead, "dead job")} will be ready again, with no attempts used.`,
   },
-  purge: {
-    label: "Purge",
-    effect: (queue) => `Every job in it will be deleted, ${whole(sizeOf(queue))} at present. This cannot be undone.`,
-  },
+  purge: { label: "Purge", effect: purgeChoice },
 };
 
 const queuePages = new Pager("queues-pager");
@@ -31,10 +28,15 @@ function sizeOf(queue) {
 }
 
 /** @param {string} name */
-function queuePath(name) {
+function segment(name) {
   // A browser would resolve these, even percent-encoded, and so address something else.
-  if (name === "." || name === "..") throw new Error("A browser cannot address a queue of this name");
-  return `queues/${encodeURIComponent(name)}`;
+  if (name === "." || name === "..") throw new Error(`A browser cannot address the name ${name}`);
+  return encodeURIComponent(name);
+}
+
+/** @param {string} name */
+function queuePath(name) {
+  return `queues/${segment(name)}`;
 }
 
 /**
@@ -114,44 +116,48 @@ async function refreshJobs() {
   show("jobs", content);
 }
 
+/** @param {string} reason A stack, whose lines are indented, and then the error. */
+function gist(reason) {
+  const lines = reason.trimEnd().split("\n");
+  return lines.slice(lines.findLastIndex((line) => line.startsWith("  ")) + 1).join("\n") || reason;
+}
+
 /** @param {Job} job */
-function jobRow({ id, created, attempts, reason, body, size }) {
+function jobRow({ id, queue, call_id, created, attempts, reason, body, size }) {
   const isPartial = body === undefined || size > PREVIEW_BYTES;
   const rest = `${body === undefined ? "binary," : "…"} ${plural(size, "byte")}`;
   return el(
     "tr",
-    el("td.mono", id),
+    el("td.mono", jobLink({ queue, job: id, call: call_id }, id)),
     el("td.number", ago(created)),
     numberCell(attempts),
-    el("td.text.mono.red", el("div", reason)),
+    el("td.text.mono.red", el("div", reason && gist(reason))),
     el("td.text.mono", el("div", body, isPartial && el("span.muted", rest))),
+  );
+}
+
+/** @param {Queue} queue Its dead jobs, if it has any, are the first choice. */
+function purgeChoice(queue) {
+  /** @param {string} value @param {string} text @param {boolean} checked */
+  const choice = (value, text, checked) =>
+    el("label", Object.assign(el("input"), { type: "radio", name: "state", value, checked }), text);
+  return el(
+    "div",
+    choice("dead", `Only the dead jobs, ${whole(queue.dead)} at present`, queue.dead > 0),
+    choice("", `Every job, ${whole(sizeOf(queue))} at present`, queue.dead === 0),
+    el("p", "They will be deleted. This cannot be undone."),
   );
 }
 
 /** @param {string} action @param {Queue} queue */
 function confirmAction(action, queue) {
-  const { label, effect } = ACTIONS[action] ?? {};
-  const dialog = /** @type {HTMLDialogElement} */ (byId("confirm"));
-  const [yes, failure] = [/** @type {HTMLButtonElement} */ (byId("confirm-yes")), byId("confirm-error")];
-  show("confirm-title", `${label} ${queue.name}?`);
-  show("confirm-text", effect?.(queue));
-  show("confirm-yes", label);
-  yes.className = action === "purge" ? "danger" : "primary";
-  failure.hidden = true;
-  byId("confirm-no").onclick = () => dialog.close();
-  yes.onclick = async () => {
-    yes.disabled = true;
-    try {
-      await request(`${queuePath(queue.name)}/${action}`, "POST");
-      dialog.close();
-    } catch (error) {
-      failure.textContent = messageOf(error);
-      failure.hidden = false;
-    }
-    yes.disabled = false;
-    refreshNow();
+  const { label = "", effect } = ACTIONS[action] ?? {};
+  const act = () => {
+    const state = byId("confirm").querySelector("input:checked")?.getAttribute("value");
+    return request(`${queuePath(queue.name)}/${action}${state ? `?state=${state}` : ""}`, "POST");
   };
-  dialog.showModal();
+  const text = [effect?.(queue)];
+  confirmThen({ title: `${label} ${queue.name}?`, text, yes: label, isFinal: action === "purge", act });
 }
 
 byId("queues").addEventListener("click", ({ target }) => {

@@ -46,6 +46,8 @@ function nothing(...words) {
 function table(titles, rows) {
   const isNumber = (/** @type {number} */ at) => rows[0]?.children[at]?.matches(".number");
   const heads = titles.map((title, at) => el(isNumber(at) ? "th.number" : "th", title));
+  // A narrow screen has no heads, and shows these instead.
+  for (const row of rows) titles.forEach((title, at) => row.children[at]?.setAttribute("data-title", title));
   return el("table", el("thead", el("tr", ...heads)), el("tbody", ...rows));
 }
 

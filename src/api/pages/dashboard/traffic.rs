@@ -6,8 +6,15 @@ use utoipa::ToSchema;
 use crate::metrics::{BUCKETS, Event, Labels, Metrics, Series};
 
 /// Reading these is watching the server, not using it. The dashboard would otherwise chart itself.
-const WATCHED: [&str; 6] =
-    ["dashboard", "dashboard_data", "metrics", "queues", "queues_jobs", "workers"];
+const WATCHED: [&str; 7] = [
+    "dashboard",
+    "dashboard_data",
+    "dashboard_find",
+    "metrics",
+    "queues",
+    "queues_jobs",
+    "workers",
+];
 /// Posts that wait for nothing but the server, so that their time is its latency.
 const WRITES: [&str; 8] = [
     "rep",

@@ -11,6 +11,7 @@ interface Member {
 }
 
 interface Data {
+  now: number;
   node: Member;
   members: Member[];
   trouble: string | null;
@@ -23,6 +24,7 @@ interface Data {
     calls: number[];
   };
   jobs: Record<JobState | "queues" | "pushed" | "acked" | "failed", number> | null;
+  live: { made: number; stored: number; open: number };
   keys: {
     subs: string[];
     pools: { key: string; shared: boolean; members: number }[];
@@ -40,11 +42,36 @@ interface Queue extends Record<JobState, number> {
 
 interface Job {
   id: string;
+  queue: string;
+  call_id?: string;
   attempts: number;
   created: number;
   size: number;
   body?: string;
+  body_base64?: string;
   reason?: string;
+}
+
+interface WholeJob extends Job {
+  state: JobState;
+  ahead?: number;
+  max_attempts: number;
+  priority: number;
+  attributes: Record<string, string>;
+  worker?: string;
+  label?: string;
+  unique?: string;
+  content_type?: string;
+  timeout?: number;
+  due?: number;
+  failed?: number;
+  expires?: number;
+}
+
+interface Finding {
+  queue: string;
+  job: string;
+  is_call: boolean;
 }
 
 interface NamedWorker {

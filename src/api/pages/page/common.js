@@ -54,6 +54,12 @@ class Refusal extends Error {
  * @returns {Promise<any>} The JSON of the answer, or null if it has none.
  */
 async function request(path, method = "GET") {
+  const response = await respond(path, method);
+  return response.status === 204 ? null : response.json();
+}
+
+/** @param {string} path @returns {Promise<Response>} A success; any other answer is thrown. */
+async function respond(path, method = "GET") {
   const token = sessionStorage.getItem(TOKEN_KEY);
   // A header's value is bytes, and the server compares UTF-8.
   const bytes = token && String.fromCharCode(...new TextEncoder().encode(token));
@@ -62,7 +68,7 @@ async function request(path, method = "GET") {
   const response = await fetch(path, { method, headers, signal, cache: "no-store" }).catch(() => {
     throw new Error("Cannot reach the server");
   });
-  if (response.ok) return response.status === 204 ? null : response.json();
+  if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   const detail = problem.detail ?? `The server answered ${response.status}`;
   throw new Refusal(response.status, problem.code ?? "", detail);
@@ -124,5 +130,5 @@ byId("forget").addEventListener("click", () => {
   location.reload();
 });
 for (const link of document.querySelectorAll("a")) {
-  if (link.pathname === location.pathname) link.ariaCurrent = "page";
+  if (link.closest("nav") && link.pathname === location.pathname) link.ariaCurrent = "page";
 }

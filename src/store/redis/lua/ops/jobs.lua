@@ -67,6 +67,11 @@ function reads.call_status()
   return state and { state, row and { row.state, ahead(queue, row), row.attempts } }
 end
 
+function reads.job_of_call()
+  local it = calls.find_in(open_queue(text()), text())
+  return it and it.job
+end
+
 function operations.cancel_call()
   local queue, it, state = own_call()
   if not state then return 'unknown' end
