@@ -20,6 +20,9 @@ use crate::store::Result;
 const MOST_OPERATIONS: usize = 128;
 const MOST_BYTES: usize = 64 << 10;
 
+/// Turns of the runtime: one to send an answer, one to read the next request, and one to spare.
+const IDLE_TURNS: u8 = 3;
+
 /// The result, and whether the operation may have run although it failed.
 type Returned = (Result<Value>, bool);
 
@@ -80,6 +83,7 @@ impl Shared {
             }
             let reply = self.link.run(request).await;
             let doubt = matches!(reply, Err(redis::Error::Unconfirmed(_)));
+            let carried = batch.len();
             let commits = batch.iter().any(|pending| pending.commits);
             let outcomes = match self.open_envelope(kind, commits, reply) {
                 Ok(results) => results.into_iter().map(|result| (result, false)).collect(),
@@ -91,9 +95,26 @@ impl Shared {
                 let _ = pending.outcome.send(outcome);
             }
             // The script stops when it has done enough for one go.
+            let answered = carried - batch.len();
             if let Some(line) = self.lines.lock().0.get_mut(&kind) {
                 batch.into_iter().rev().for_each(|pending| line.push_front(pending));
             }
+            if answered > 1 {
+                self.gather(kind, answered).await;
+            }
+        }
+    }
+
+    /// Those who were just answered tend to come straight back, and a call that takes them too
+    /// saves Redis a script and a sync. This waits for no timer: only while they keep arriving.
+    async fn gather(&self, kind: Kind, answered: usize) {
+        let waiting = || self.lines.lock().0.get(&kind).map_or(0, VecDeque::len);
+        let (mut seen, mut idle_turns) = (waiting(), 0);
+        let everyone = (seen + answered).min(MOST_OPERATIONS);
+        while seen < everyone && idle_turns < IDLE_TURNS {
+            tokio::task::yield_now().await;
+            let now = waiting();
+            (seen, idle_turns) = (now, if now > seen { 0 } else { idle_turns + 1 });
         }
     }
 
