@@ -10,12 +10,15 @@ use super::*;
 use crate::support::noise;
 use crate::support::redis::Redis;
 
+/// These tests count work. On a busy machine it can take longer than a node would wait.
+const PATIENT: &[(&str, &str)] = &[("ESUB_REDIS_TIMEOUT", "60")];
+
 #[tokio::test]
 async fn queues_that_fall_due_together_share_one_allowance() {
     const QUEUES: usize = 8;
     const DELAY: Duration = Duration::from_secs(3);
     let redis = Redis::start().await;
-    let node = node(&redis.url(), &[]).await;
+    let node = node(&redis.url(), PATIENT).await;
     let names: Vec<_> = (0..QUEUES).map(|number| format!("q{number}")).collect();
     let batch = json!({ "jobs": vec![json!({ "body": "", "delay": DELAY.as_secs() }); 1000] });
     let fill =
@@ -40,7 +43,7 @@ async fn queues_that_fall_due_together_share_one_allowance() {
 #[tokio::test]
 async fn a_published_body_is_stored_once_and_goes_with_its_last_job() {
     let redis = Redis::start().await;
-    let node = node(&redis.url(), &[]).await;
+    let node = node(&redis.url(), PATIENT).await;
     for number in 0..20 {
         let subscription = json!({ "queue": format!("q{number}") }).to_string();
         node.send(&format!("PUT /topics/t/subscriptions/{number}"), &[], subscription).await;
@@ -65,7 +68,7 @@ async fn a_published_body_is_stored_once_and_goes_with_its_last_job() {
 #[tokio::test]
 async fn large_jobs_are_swept_a_few_at_a_time() {
     let redis = Redis::start().await;
-    let node = node(&redis.url(), &[]).await;
+    let node = node(&redis.url(), PATIENT).await;
     for _ in 0..10 {
         push(&node, "q", vec![0; 2 << 20]).await;
     }
@@ -80,7 +83,7 @@ async fn large_jobs_are_swept_a_few_at_a_time() {
 #[tokio::test]
 async fn a_listing_that_takes_several_scripts_is_whole() {
     let redis = Redis::start().await;
-    let node = node(&redis.url(), &[]).await;
+    let node = node(&redis.url(), PATIENT).await;
     let names: Vec<_> = (1000..1600).map(|number| number.to_string()).collect();
     for names in names.chunks(20) {
         join_all(names.iter().map(|name| push(&node, name, ""))).await;

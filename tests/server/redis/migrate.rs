@@ -42,6 +42,16 @@ async fn fill(server: &Client) -> (Answer, Answer) {
     server.send("POST /queues/q/jobs?label=big&unique=k", &headers, noise(5000)).await;
     take_and(server, "q", "nack?to=front", "").await;
 
+    let limits = json!({ "concurrency": 9, "rate": { "jobs": 1000, "per": 1 } });
+    assert_eq!(server.send("PUT /queues/fleet", &[], limits.to_string()).await.status, 200);
+    let trace = [("traceparent", "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01")];
+    for body in ["holds its group", "waits"] {
+        server.send("POST /queues/fleet/jobs?group=g", &trace, body).await;
+    }
+    take_and(server, "fleet", "nack?delay=1h", "").await;
+    let schedule = json!({ "cron": "0 0 29 2 *", "job": { "body": "leap" } }).to_string();
+    assert!(server.send("PUT /queues/fleet/schedules/leap", &[], schedule).await.status < 300);
+
     server.post("/call/calls?id=answered&wait=0&token=t", "").await;
     take_and(server, "calls", "ack", "answer").await;
     server.post("/call/calls?id=cancelled&wait=0", "").await;
@@ -61,7 +71,7 @@ async fn fill(server: &Client) -> (Answer, Answer) {
 /// All that the listings show, but for what depends on the moment.
 async fn contents(server: &Client) -> Vec<Value> {
     let mut contents = Vec::new();
-    for name in ["q", "calls", "paused"] {
+    for name in ["q", "calls", "paused", "fleet"] {
         let mut queue = figures(server, name).await;
         (queue["rates"], queue["oldest_age"]) = Default::default();
         contents.push(queue);
@@ -75,6 +85,7 @@ async fn contents(server: &Client) -> Vec<Value> {
         worker["queues"].as_array_mut().unwrap().sort_by_key(Value::to_string);
     }
     contents.extend([workers, server.get("/topics/news/subscriptions").await.json()]);
+    contents.push(server.get("/queues/fleet/schedules").await.json());
     contents
 }
 
@@ -95,7 +106,7 @@ async fn everything_is_moved(url: &str) {
     };
     let (untouched, new) = (files(), node(url, &[]).await);
     let (done, said) = migrate(old.folder.path(), url).await;
-    assert!(done && said.contains("queues 4, jobs 907, stored replies 3, calls 3"), "{said}");
+    assert!(done && said.contains("queues 5, jobs 909, stored replies 3, calls 3"), "{said}");
     assert!(files() == untouched);
     assert_eq!(contents(&new).await, before);
 
@@ -107,6 +118,7 @@ async fn everything_is_moved(url: &str) {
         new.get(&format!("/queues/q/jobs/{}", leased.header("esub-id").unwrap())).await.json();
     assert!(job["due"].as_f64().unwrap() - job["created"].as_f64().unwrap() < 3.0 * 3600.0);
     assert_eq!(new.post(&format!("{}/ack", lease_path(&leased)), "").await.status, 204);
+    assert_eq!(new.post("/queues/fleet/take", "").await.status, 204);
     assert_eq!(new.post("/queues/held/take?wait=1h", "").await.text(), "held");
     assert_eq!(new.post("/queues/q/jobs?unique=k", "").await.status, 200);
     assert!(new.post("/queues/q/take?label=big", "").await.body == noise(5000));
