@@ -6,9 +6,22 @@ use tokio::time::Instant;
 use super::{Delivery, Queues, before};
 use crate::store::{CHUNK, Hold, QueueName, Result, Take};
 
+/// What one take brought.
+#[derive(Default)]
+pub(super) struct Haul {
+    pub jobs: Vec<Delivery>,
+    /// The store stopped early. More may be ready, and no signal will say so.
+    pub is_partial: bool,
+}
+
 impl Queues {
     /// Takes what is ready now. Cancelling loses nothing.
     pub async fn take(&self, take: Take) -> Result<Vec<Delivery>> {
+        self.haul(take).await.map(|haul| haul.jobs)
+    }
+
+    /// [`Queues::take`], for a taker that goes on to wait for more.
+    pub(super) async fn haul(&self, take: Take) -> Result<Haul> {
         let queues = self.clone();
         let future = Box::pin(async move {
             loop {
@@ -16,7 +29,8 @@ impl Queues {
                 if !taken.jobs.is_empty() || !taken.unfinished {
                     queues.time_waits(&taken.jobs);
                     let deliver = |job| Delivery::new(queues.clone(), job, take.hold);
-                    return Ok(taken.jobs.into_iter().map(deliver).collect());
+                    let jobs = taken.jobs.into_iter().map(deliver).collect();
+                    return Ok(Haul { jobs, is_partial: taken.unfinished });
                 }
             }
         });
@@ -55,12 +69,12 @@ impl Queues {
 /// deliveries exist and are dropped.
 struct InFlight<'a> {
     queues: &'a Queues,
-    future: Option<BoxFuture<'static, Result<Vec<Delivery>>>>,
+    future: Option<BoxFuture<'static, Result<Haul>>>,
 }
 
 impl InFlight<'_> {
-    async fn finish(mut self) -> Result<Vec<Delivery>> {
-        let Some(future) = &mut self.future else { return Ok(Vec::new()) };
+    async fn finish(mut self) -> Result<Haul> {
+        let Some(future) = &mut self.future else { return Ok(Haul::default()) };
         let result = future.await;
         self.future = None;
         result

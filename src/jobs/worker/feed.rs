@@ -10,6 +10,7 @@ use tokio::time::sleep;
 use crate::base::budget::{Budget, Charge};
 use crate::jobs::live::Seat;
 use crate::jobs::packing::pack_within;
+use crate::jobs::taking::Haul;
 use crate::jobs::{Delivery, Queues, RETRY};
 use crate::store::{CHUNK, Job, StoreError, Take};
 
@@ -50,7 +51,9 @@ enum Next {
     Take,
     /// The next job needs this much of the budget.
     MakeRoom(usize),
-    Pause(Duration),
+    /// Jobs may have been given back.
+    Regroup,
+    Retry,
 }
 
 impl Feed {
@@ -59,6 +62,8 @@ impl Feed {
     pub async fn run(self) -> StoreError {
         let (signals, mut room) = (self.queues.store().signals(), None);
         let join = || signals.join(&self.take.queues, &self.take.label);
+        // After jobs were given back, takes start small, or each would give back the same ones.
+        let mut stride = CHUNK;
         loop {
             let mut slots = if room.is_some() { self.seat.claim() } else { 0 };
             if slots == 0 {
@@ -67,12 +72,13 @@ impl Feed {
             }
             let mut taker = join();
             let next = loop {
-                let (batch, next) = match self.take(slots, room.take()).await {
+                let (batch, next) = match self.take(slots.min(stride), room.take()).await {
                     Ok(taken) => taken,
-                    Err(error) if error.is_fault() => (Vec::new(), Next::Pause(RETRY)),
+                    Err(error) if error.is_fault() => (Vec::new(), Next::Retry),
                     Err(refusal) => return refusal,
                 };
                 self.seat.give_back(slots - batch.len());
+                stride = if let Next::Regroup = next { batch.len() } else { CHUNK.min(2 * stride) };
                 if !batch.is_empty() {
                     batch.iter().for_each(|(job, _)| taker.took(&job.queue, &job.label));
                     drop(self.batches.send(batch));
@@ -90,25 +96,28 @@ impl Feed {
             drop(taker);
             match next {
                 Next::MakeRoom(bytes) => room = Some(self.budget.wait_for(bytes).await),
-                Next::Pause(span) => sleep(span).await,
+                Next::Regroup => sleep(REGROUP).await,
+                Next::Retry => sleep(RETRY).await,
                 Next::Wait | Next::Take => {}
             }
         }
     }
 
-    async fn take(&self, slots: usize, room: Option<Charge>) -> Result<(Batch, Next), StoreError> {
-        let max_jobs = if room.is_some() { 1 } else { slots.min(CHUNK) };
+    async fn take(&self, most: usize, room: Option<Charge>) -> Result<(Batch, Next), StoreError> {
+        let max_jobs = if room.is_some() { 1 } else { most };
         let take = Take { max_jobs, max_bytes: BATCH_BYTES, ..self.take.clone() };
-        let mut jobs = self.queues.take(take).await?;
-        let (taken, bytes) = (jobs.len(), jobs.iter().map(|job| job.size).sum::<u64>());
+        let Haul { mut jobs, is_partial } = self.queues.haul(take).await?;
+        let bytes = jobs.iter().map(|job| job.size).sum::<u64>();
+        let taken = jobs.len();
+        let is_all = !is_partial && taken < max_jobs && bytes < BATCH_BYTES as u64;
         // A suspect travels alone, and what follows it should not wait for that.
         let suspect = jobs.iter().position(|job| is_suspect(job));
         jobs.truncate(suspect.map_or(taken, |place| place + 1));
         let room = room.unwrap_or_else(|| self.budget.charge());
         Ok(match pack_within(room, jobs, &*self.pack) {
             Err(needed) => (Vec::new(), Next::MakeRoom(needed)),
-            Ok(batch) if batch.len() < taken || suspect.is_some() => (batch, Next::Pause(REGROUP)),
-            Ok(batch) if taken < max_jobs && bytes < BATCH_BYTES as u64 => (batch, Next::Wait),
+            Ok(batch) if batch.len() < taken || suspect.is_some() => (batch, Next::Regroup),
+            Ok(batch) if is_all => (batch, Next::Wait),
             Ok(batch) => (batch, Next::Take),
         })
     }

@@ -96,3 +96,23 @@ async fn idle_workers_do_not_overdraw_the_budget_for_large_jobs() {
         assert!(job.len() < (8 << 20) / 3 * 4 + 1000, "it costs more than base64");
     }
 }
+
+/// Each take draws on the rate, so one that gave back all but its first job would use it up.
+#[tokio::test]
+async fn jobs_that_travel_alone_are_not_taken_again_and_again() {
+    let server = Server::start().await;
+    let settings = json!({ "max_attempts": 1, "rate": { "jobs": 200, "per": "1d" } });
+    assert_eq!(server.configure_queue(settings).await.status, 200);
+    let jobs = json!({ "jobs": vec![json!({ "body": "x" }); 30] });
+    server.post("/queues/q/batch/push", jobs.to_string()).await;
+    let mut lost = server.socket("/queues/q/consume?prefetch=30").await;
+    for _ in 0..30 {
+        lost.expect("job").await;
+    }
+    drop(lost);
+    server.until_figure("ready", 30).await;
+    let mut worker = server.socket("/queues/q/consume?prefetch=30").await;
+    for _ in 0..30 {
+        worker.echo().await;
+    }
+}

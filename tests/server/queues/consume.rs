@@ -1,5 +1,7 @@
 //! The websocket worker.
 
+use std::time::Duration;
+
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -99,4 +101,24 @@ async fn a_silent_worker_loses_its_jobs() {
     let has_failed = async || server.queue_figures().await["totals"]["failed"] == 1;
     crate::support::eventually("the lease has ended", has_failed).await;
     assert_eq!(server.take_job("").await.header("esub-attempts"), Some("2"));
+}
+
+/// A take stops at a queue that has more overdue work than one step may do.
+#[tokio::test]
+async fn a_worker_takes_again_after_a_take_that_the_store_cut_short() {
+    let server = Server::with(&[("ESUB_DATA", "memory")]).await;
+    let mut worker = server.socket("/queues/q,later/consume?prefetch=10&hold=1").await;
+    server.push_job("", "first").await;
+    server.post("/queues/later/jobs", "second").await;
+    let doomed = json!({ "jobs": vec![json!({ "body": "x", "ttl": 3 }); 1000] }).to_string();
+    for _ in 0..8 {
+        server.post("/queues/q/batch/push", &doomed).await;
+    }
+    // They expire while the server stands still, so it finds them all at once.
+    server.signal(Signal::STOP);
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    worker.send_json(json!({ "type": "resume" })).await;
+    server.signal(Signal::CONT);
+    assert_eq!(worker.echo().await["body"], "first");
+    assert_eq!(worker.echo().await["body"], "second");
 }
