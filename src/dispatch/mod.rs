@@ -177,9 +177,14 @@ impl Dispatcher {
     }
 
     /// A live call is only on the node that its key names.
-    fn answer_live(&self, node: NodeId, to: Address<'_>, reply: Reply) -> Sending {
+    fn answer_live(&self, node: NodeId, to: Address<'_>, mut reply: Reply) -> Sending {
         let elsewhere = self.cluster.as_ref().filter(|cluster| cluster.id != node);
         let Some((cluster, member)) = elsewhere.and_then(|it| Some((it, it.member(node)?))) else {
+            // The caller keeps it until it has been read.
+            reply.payload = match reply.payload.into_whole(&self.budget) {
+                Ok(whole) => whole.into(),
+                Err(Exhausted) => return Sending::Reply(Handoff::Settled(Outcome::Busy), None),
+            };
             let outcome = match self.queues.answer_live(to.token, (&reply).into()) {
                 Answered::Done => Outcome::Delivered,
                 Answered::InvalidToken => Outcome::InvalidToken,

@@ -175,3 +175,41 @@ async fn a_dialects_workers_wait_for_room() {
     });
     futures_util::future::join_all(served).await;
 }
+
+#[tokio::test]
+async fn a_durable_call_waits_without_its_body() {
+    let server =
+        Server::with(&[("ESUB_MAX_BODY", "256KiB"), ("ESUB_MAX_BUFFERED", "256KiB")]).await;
+    let mut calls = Vec::new();
+    for count in 1..=30 {
+        calls.push(server.spawn("POST /call/q?wait=1h", noise(15_000)));
+        let is_stored = async || server.get("/queues/q").await.json()["ready"] == count;
+        eventually("the call is stored", is_stored).await;
+    }
+    assert_eq!(server.post("/queues/q/jobs", noise(100_000)).await.status, 201);
+}
+
+#[tokio::test]
+async fn the_reply_to_a_live_call_is_charged_until_it_is_read_however_it_came() {
+    let server = Server::start().await;
+    let mut worker = server.worker("prefetch=3").await;
+    let (mut callers, reply) = (Vec::new(), "x".repeat(BODY));
+    for way in ["ack", "batch", "reply_to"] {
+        let mut caller = slow_client(&server).await;
+        caller.write("POST /call/q?live=1 HTTP/1.1\r\n\r\n").await;
+        let job = worker.expect("job").await;
+        let (lease, url) = (job["lease"].as_str().unwrap(), job["reply_to"].as_str().unwrap());
+        let (path, body) = match way {
+            "ack" => (format!("/queues/q/leases/{lease}/ack"), reply.clone()),
+            "batch" => {
+                let batch = format!(r#"{{"jobs":[{{"lease":"{lease}","body":"{reply}"}}]}}"#);
+                ("/queues/q/batch/ack".to_owned(), batch)
+            }
+            _ => (url[url.find("/rep/").unwrap()..].to_owned(), reply.clone()),
+        };
+        server.post(&path, body).await;
+        assert_eq!(caller.line().await, "HTTP/1.1 200 OK", "{way}");
+        callers.push(caller);
+        server.until_metric("esub_buffered_bytes", callers.len() * BODY).await;
+    }
+}

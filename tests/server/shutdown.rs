@@ -180,3 +180,25 @@ async fn it_spends_no_attempt_of_any_holder() {
         assert_eq!((job.status, job.header("esub-attempts")), (200, Some("1")), "{queue}");
     }
 }
+
+#[tokio::test]
+async fn a_call_that_crosses_the_signal_gets_a_location_only_if_it_was_stored() {
+    let mut server = Server::with(&[("ESUB_SHUTDOWN_TIMEOUT", "1h")]).await;
+    server.send("PUT /queues/q", &[], r#"{"max_jobs":1}"#).await;
+    let mut callers = [server.raw().await, server.raw().await];
+    for caller in &mut callers {
+        let head = "POST /call/q HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 1\r\n\r\n";
+        caller.write(head).await;
+        assert_eq!(caller.answer().await.status, 100);
+    }
+    let sub = server.sub("k").await;
+    server.signal(Signal::TERM);
+    assert_eq!(sub.await.unwrap().status, 503);
+    for (mut caller, expected) in callers.into_iter().zip([(503, true), (429, false)]) {
+        caller.write("x").await;
+        let answer = caller.answer().await;
+        assert_eq!((answer.status, answer.header("location").is_some()), expected);
+        assert_eq!(answer.header("esub-id").is_some(), expected.1);
+    }
+    assert!(server.exit().await.success());
+}

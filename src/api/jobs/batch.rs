@@ -17,6 +17,7 @@ use crate::api::input::Input;
 use crate::api::params::{self, CONTENT, JobParams, TakeParams, TakerParams};
 use crate::app::App;
 use crate::base::units::whole;
+use crate::jobs::live::is_live;
 use crate::store::{Action, Content, JobRef, NewJob, QueueName, Settle, Take};
 use crate::web::json::{self, Fields, List, MAX_ENTRIES};
 use crate::web::{Params, Problem, Query, parameters};
@@ -192,7 +193,12 @@ pub async fn ack(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
         ack.allow_only(&[&["lease"], CONTENT])?;
         let lease = ack.text("lease")?.ok_or_else(|| json::refuse("missing field `lease`"))?;
         let settle = params::lease(&lease).and_then(|lease| {
-            Ok(Settle { job: JobRef::Lease(lease), action: Action::Ack(params::content(ack)?) })
+            let mut reply = params::content(ack)?;
+            // It outlasts this request, until the caller has read it.
+            if is_live(lease.job) {
+                reply.body = app.budget.hold(reply.body)?;
+            }
+            Ok(Settle { job: JobRef::Lease(lease), action: Action::Ack(reply) })
         });
         Ok((lease, settle))
     })?;

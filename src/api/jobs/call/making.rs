@@ -1,7 +1,9 @@
 //! Making a call, whether it came in a request or on a socket.
 
+use std::pin::pin;
 use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use http::StatusCode;
 use percent_encoding::percent_encode;
 use tokio::time::Instant;
@@ -28,7 +30,7 @@ pub struct Order {
     deadline: Instant,
     /// `None` for a live call.
     pub durable: Option<Durable>,
-    _charge: Charge,
+    charge: Charge,
 }
 
 #[derive(Clone)]
@@ -83,28 +85,42 @@ impl Order {
             charge.grow(OVERHEAD + job.content.body.len() + attributes.sum::<usize>())?;
         }
         let deadline = now + wait.unwrap_or(DEFAULT_WAIT);
-        Ok(Self { job, began: now, deadline, durable, _charge: charge })
+        Ok(Self { job, began: now, deadline, durable, charge })
     }
 
-    /// Waits for the reply. `job_id` is set as soon as a durable call is in the store.
+    /// Waits for the reply, or for `shutdown`. A durable call is begun even then, so that its
+    /// caller can be told where to collect it. `job_id` is set as soon as it is in the store.
     pub async fn carry_out(
         self,
         app: &App,
+        shutdown: impl Future<Output = ()>,
         job_id: &mut Option<JobId>,
     ) -> Result<Content, Problem> {
-        let Self { job, began, deadline, durable, _charge } = self;
+        let Self { job, began, deadline, durable, mut charge } = self;
         let queue = job.queue.clone();
         let reply = |it| reply(it).inspect(|_| app.queues.time_reply(&queue, began.elapsed()));
         let Some(Durable { id, key, token }) = durable else {
             const LATE: &str = "No reply in time; the call is cancelled";
             let late = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_timeout", LATE));
-            return app.queues.call_live(job, deadline).await?.map_or_else(late, reply);
+            let calling = pin!(app.queues.call_live(job, deadline));
+            return unless(shutdown, calling).await??.map_or_else(late, reply);
         };
         let mut call = app.queues.begin_call(&key, Call { id, token, job }).await?;
         *job_id = Some(call.state.job);
+        charge.shrink_to(OVERHEAD);
         const PENDING: &str = "No reply yet; the job goes on. Collect it from Location";
         let pending = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_pending", PENDING));
-        call.outcome(deadline).await?.map_or_else(pending, reply)
+        unless(shutdown, pin!(call.outcome(deadline))).await??.map_or_else(pending, reply)
+    }
+}
+
+async fn unless<T>(
+    shutdown: impl Future<Output = ()>,
+    waiting: impl Future<Output = T> + Unpin,
+) -> Result<T, Problem> {
+    match select(waiting, pin!(shutdown)).await {
+        Either::Left((result, _)) => Ok(result),
+        Either::Right(_) => Err(Problem::shutting_down()),
     }
 }
 

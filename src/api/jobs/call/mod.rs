@@ -3,13 +3,11 @@
 mod making;
 pub mod socket;
 
-use std::pin::pin;
 use std::sync::Arc;
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use futures_util::FutureExt;
 use http::StatusCode;
 use http::header::LOCATION;
 use percent_encoding::utf8_percent_encode;
@@ -53,26 +51,17 @@ pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     };
     drop(input);
     let mut job_id = None;
-    let result = {
-        // A durable call is begun even at shutdown: its caller is then told where to collect it.
-        let mut calling = pin!(order.carry_out(app, &mut job_id));
-        match calling.as_mut().now_or_never() {
-            Some(result) => Some(result),
-            None => app.stop.run_until_cancelled(calling).await,
-        }
-    };
-    let result = result.unwrap_or_else(|| Err(Problem::shutting_down()));
+    let result = order.carry_out(app, app.stop.cancelled(), &mut job_id).await;
     // The reply to a live call was charged when it arrived.
     let result =
         result.and_then(|it| if named.is_some() { charge(app, it) } else { Ok(it) }).map(relay);
     let is_open = result.as_ref().is_err_and(may_yet_come);
-    let was_cut_short = result.as_ref().is_err_and(|problem| problem.code == "shutting_down");
     let mut response = result.into_response();
-    if let Some((durable, token)) = named.filter(|_| job_id.is_some() || was_cut_short) {
+    if let Some(((durable, token), job_id)) = named.zip(job_id) {
         let id = utf8_percent_encode(&durable.id, RESERVED).to_string();
         let location = is_open.then(|| durable.location(token.as_deref()));
         let headers = response.headers_mut();
-        headers.extend(job_id.map(|id| (ID, id.into())));
+        headers.insert(ID, job_id.into());
         headers.extend(id.try_into().ok().map(|id| (CALL_ID, id)));
         headers.extend(location.and_then(|it| it.try_into().ok()).map(|it| (LOCATION, it)));
     }

@@ -1,6 +1,7 @@
 //! `GET /call`: a websocket with many calls in flight, answered in any order.
 
 use std::borrow::Cow;
+use std::future::pending;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -130,7 +131,8 @@ impl Caller {
         let (reference, (abort, registration)) = (Ref::from(reference), AbortHandle::new_pair());
         let is_durable = durable.is_some();
         self.open.insert(Arc::clone(&reference), Open { abort, began: link.now, durable });
-        let calling = async move { (reference, order.carry_out(&app, &mut None).await) };
+        // At shutdown it is the socket that ends its calls.
+        let calling = async move { (reference, order.carry_out(&app, pending(), &mut None).await) };
         let mut calling = tokio::task::unconstrained(calling).boxed();
         // A durable call goes on even if its caller leaves with the next message.
         match is_durable.then(|| calling.as_mut().now_or_never()).flatten() {
