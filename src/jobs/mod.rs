@@ -141,7 +141,9 @@ impl Queues {
         for (place, settle) in settles.into_iter().enumerate() {
             match settle.job {
                 JobRef::Lease(lease) if live::is_live(lease.job) => {
-                    results[place] = self.settle_live(lease, settle.action, Instant::now());
+                    if self.is_live_in(lease.job, &queues) {
+                        results[place] = self.settle_live(lease, settle.action, Instant::now());
+                    }
                 }
                 _ => open.push((place, settle)),
             }

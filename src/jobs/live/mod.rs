@@ -21,8 +21,8 @@ use super::{Call, Queues};
 use crate::config::node::NodeId;
 use crate::metrics::Sample;
 use crate::store::{
-    Action, Answered, CallKey, CallOutcome, Content, Job, JobId, Lease, NewJob, QueueSettings,
-    Result, Settled, Start, TokenDigest, system_now,
+    Action, Answered, CallKey, CallOutcome, Content, Job, JobId, Lease, NewJob, QueueName,
+    QueueSettings, Result, Settled, Start, TokenDigest, system_now,
 };
 
 /// How often the store hears of what live calls have done, unless somebody asks sooner.
@@ -171,6 +171,10 @@ impl Queues {
         let job = NewJob { ttl: Some(job.ttl.map_or(life, |ttl| ttl.min(life))), ..job };
         let mut call = self.begin_call(&trace.key, Call { id, token: trace.token, job }).await?;
         call.outcome(deadline).await
+    }
+
+    pub(super) fn is_live_in(&self, id: JobId, queues: &[QueueName]) -> bool {
+        self.hub().calls.get(&id).is_some_and(|call| queues.contains(&call.job.queue))
     }
 
     /// Settling by HTTP leaves the slot to the worker's socket, as it does for a stored job.

@@ -167,3 +167,15 @@ async fn an_attempt_times_out() {
     let answer = server.post("/call/q?live=1&timeout=50ms&max_attempts=1", "x").await;
     assert_eq!((answer.status, &answer.json()["detail"]), (502, &json!("the attempt timed out")));
 }
+
+#[tokio::test]
+async fn its_lease_is_settled_only_under_its_own_queue() {
+    let server = Server::start().await;
+    let mut worker = server.worker("").await;
+    let call = server.spawn(LIVE, "x");
+    let job = worker.expect("job").await;
+    let ack = |queues| format!("/queues/{queues}/leases/{}/ack", job["lease"].as_str().unwrap());
+    assert_eq!(server.post(&ack("other"), "no").await.problem(), (409, "lease_lost".into()));
+    assert_eq!(server.post(&ack("other,q"), "yes").await.status, 204);
+    assert_eq!(call.await.unwrap().said(), (200, "yes"));
+}
