@@ -12,6 +12,10 @@ use crate::base::units;
 pub struct Query<'a>(&'a str);
 
 impl<'a> Query<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self(text)
+    }
+
     pub fn of(uri: &'a Uri) -> Self {
         Self(uri.query().unwrap_or_default())
     }

@@ -65,23 +65,23 @@ pub async fn checked_queues(app: &App, input: &Input) -> Result<Vec<QueueName>, 
     Ok(queues)
 }
 
-/// Whether `body` is a JSON object or a form that names one of `parameters`, and besides those at
-/// most a reason.
-fn names_only(body: &[u8], parameters: &[&str]) -> bool {
-    let are_ours = |names: Vec<&str>| {
-        let is_parameter = |name: &&str| parameters.contains(name);
-        names.iter().any(is_parameter) && names.iter().all(|it| is_parameter(it) || *it == "reason")
-    };
+/// Whether a nack's body is a JSON object or a form with its parameters, and besides those at most
+/// a reason. `to` and `count` are words of true reasons too, so their values must fit.
+fn reads_as_parameters(body: &[u8]) -> bool {
+    fn are_ours(names: Vec<&str>, values: &impl Params) -> bool {
+        let is_parameter = |name: &&str| NackParams::NAMES.contains(name);
+        names.iter().any(is_parameter)
+            && names.iter().all(|name| is_parameter(name) || *name == "reason")
+            && (names.contains(&"delay") || NackParams::read(values).is_ok())
+    }
     let Some(text) = str::from_utf8(body).ok().filter(|text| text.len() < 4096) else {
         return false;
     };
-    match json::parse::<Fields<'_>>(body) {
-        Ok(fields) => are_ours(fields.names().collect()),
-        Err(_) if text.trim().contains(' ') => false,
-        Err(_) => {
-            are_ours(text.split('&').map(|it| it.split_once('=').map_or("", |it| it.0)).collect())
-        }
+    if let Ok(fields) = json::parse::<Fields<'_>>(body) {
+        return are_ours(fields.names().collect(), &fields);
     }
+    let names = text.split('&').map(|it| it.split_once('=').map_or("", |it| it.0)).collect();
+    !text.trim().contains(' ') && are_ours(names, &Query::new(text.trim()))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -154,7 +154,7 @@ pub async fn ack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
     ),
 )]
 pub async fn nack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
-    if names_only(&input.body, NackParams::NAMES) {
+    if reads_as_parameters(&input.body) {
         const WHERE: &str = "The body of a nack is its reason: give its parameters in the query";
         return Err(Problem::bad_request("unexpected_body", WHERE));
     }

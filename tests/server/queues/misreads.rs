@@ -43,13 +43,18 @@ async fn parameters_in_a_body_that_is_not_read_are_refused() {
         assert_eq!(server.post("/queues/q/purge?state=dead", dummy).await.status, 204);
     }
     let job = server.take_job("").await;
-    for body in [r#"{"delay":60,"reason":"busy"}"#, "delay=60&to=front"] {
+    for body in [r#"{"delay":60,"reason":"busy"}"#, "delay=60&to=front", "final=1", "delay=soon"] {
         assert_eq!(
             server.settle_job(&job, "nack", body).await.problem(),
             (400, "unexpected_body".into())
         );
     }
     assert_eq!(server.settle_job(&job, "nack", r#"{"error":"late","delay":5}"#).await.status, 204);
+    for reason in [r#"{"to":"bob@example.org","reason":"mailbox full"}"#, "count=12"] {
+        let job = server.take_job("").await;
+        assert_eq!(server.settle_job(&job, "nack", reason).await.status, 204);
+        assert_eq!(server.get("/queues/q/jobs").await.json()["jobs"][0]["reason"], reason);
+    }
 }
 
 #[tokio::test]
