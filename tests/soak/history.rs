@@ -46,13 +46,19 @@ pub enum Way {
     Live,
     /// A job with a `ttl` and a `timeout` that are soon over.
     Perishable,
+    /// A job in the group that [`group_of`] gives, from a sender that waits for each answer.
+    Grouped,
+}
+
+pub fn group_of(id: u64) -> u64 {
+    id % 2
 }
 
 /// The bit of an id that tells a publish's two copies apart.
 pub const SECOND_COPY: u64 = 1 << 40;
 
 impl Way {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::Sub,
         Self::Stored,
         Self::KeepalivePool,
@@ -65,6 +71,7 @@ impl Way {
         Self::AutoAck,
         Self::Live,
         Self::Perishable,
+        Self::Grouped,
     ];
 
     /// Whether the job and its leases may end at any time.
@@ -143,6 +150,8 @@ pub struct Settled {
     pub attempt: u64,
     pub lease: u64,
     pub is_ack: bool,
+    /// When it was sent, and when that had its outcome.
+    pub from: Micros,
     pub time: Micros,
     pub outcome: Outcome,
 }
@@ -152,6 +161,25 @@ pub struct Cancel {
     pub id: u64,
     pub span: Span,
     pub outcome: Outcome,
+}
+
+/// What a queue of grouped jobs was set to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Limits {
+    pub queue: String,
+    pub group_concurrency: usize,
+    /// Jobs a second.
+    pub rate: Option<u64>,
+}
+
+/// A delivery from the schedule that runs every second.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tick {
+    /// As the job names it, and by the run's clock.
+    pub scheduled: i64,
+    pub instant: Micros,
+    pub job: String,
+    pub time: Micros,
 }
 
 /// A queue's own count, once it is empty.
@@ -214,6 +242,8 @@ pub enum Event {
         id: u64,
     },
     Totals(Totals),
+    Limits(Limits),
+    Tick(Tick),
     Fault(Fault),
     /// An answer that the docs do not allow at all.
     Surprise(String),

@@ -24,7 +24,7 @@ pub fn check(sent: &Sent, story: &Story, around: &Circumstances) -> [Finding; 4]
     ]
 }
 
-fn settlement<'a>(story: &'a Story, delivery: &Received) -> Option<&'a Settled> {
+pub fn settlement<'a>(story: &'a Story, delivery: &Received) -> Option<&'a Settled> {
     let is_its = |it: &&Settled| Some(it.attempt) == delivery.number && it.lease == delivery.lease;
     story.settled.iter().rfind(is_its)
 }

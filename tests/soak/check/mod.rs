@@ -1,6 +1,7 @@
 //! Holds a history to docs/guarantees.md. It knows nothing of the load but the events.
 
 mod circumstances;
+mod fleet_rules;
 mod jobs;
 mod outcomes;
 mod replies;
@@ -32,6 +33,7 @@ type Finding = Result<Option<&'static str>, Violation>;
 pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
     let mut stories = BTreeMap::<u64, Story>::new();
     let (mut around, mut report) = (Circumstances::default(), Report::default());
+    let (mut limited, mut ticks) = (Vec::new(), Vec::new());
     for event in events {
         report.count(&event);
         match event {
@@ -45,6 +47,8 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
             Event::Cancel(it) => _ = stories.entry(it.id).or_default().cancel.insert(it),
             Event::Dismissed { id } => stories.entry(id).or_default().dismissed = true,
             Event::Totals(totals) => report.note(outcomes::add_up(&totals), &totals),
+            Event::Limits(limits) => limited.push(limits),
+            Event::Tick(tick) => ticks.push(tick),
             Event::Ended(ended) => around.add_session(ended),
             Event::Fault(fault) => around.add_fault(fault),
             Event::Surprise(what) => report.note(Err(Violation::Surprise), &what),
@@ -53,6 +57,11 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
     for session in around.sessions() {
         report.note(around.explain_end(session), session);
     }
+    for limits in &limited {
+        fleet_rules::queue(limits, stories.values(), &around, &mut report);
+    }
+    let last_send = stories.values().filter_map(|story| Some(story.sent.as_ref()?.span.from)).max();
+    fleet_rules::schedule(ticks, last_send.unwrap_or(0), &around, &mut report);
     let (mut order, mut auto_acks) = (replies::Order::default(), jobs::AutoAcks::default());
     for story in stories.values() {
         let Some(sent) = &story.sent else {
@@ -65,7 +74,13 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
             report.note(jobs::whole_publish(sent, story, other_copy), story);
         }
         let findings = match sent.way {
-            Way::Job | Way::Call | Way::Published | Way::Webhook | Way::Live | Way::Perishable => {
+            Way::Job
+            | Way::Call
+            | Way::Published
+            | Way::Webhook
+            | Way::Live
+            | Way::Perishable
+            | Way::Grouped => {
                 [&jobs::check(sent, story, &around)[..], &outcomes::check(story, &around)].concat()
             }
             Way::AutoAck => vec![auto_acks.check(sent, &story.received, &around)],

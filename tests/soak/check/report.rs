@@ -27,6 +27,8 @@ pub enum Violation {
     Torn,
     /// It arrived before a reply that was sent earlier.
     Overtook,
+    /// More was handed out than a group's share or a rate allows.
+    OverLimit,
     /// A settlement was refused while its lease lasted.
     LeaseBroken,
     /// A connection broke with no fault to explain it.
@@ -45,6 +47,7 @@ pub struct Report {
     ways: BTreeMap<Way, (u64, u64)>,
     deliveries: u64,
     settlements: u64,
+    ticks: u64,
     /// Cancels that came in time, and too late.
     cancels: (u64, u64),
     faults: BTreeMap<String, u64>,
@@ -60,6 +63,7 @@ impl Report {
             }
             Event::Received(_) => self.deliveries += 1,
             Event::Settled(_) => self.settlements += 1,
+            Event::Tick(_) => self.ticks += 1,
             Event::Cancel(cancel) => {
                 self.cancels.0 += u64::from(cancel.outcome == Outcome::Accepted);
                 self.cancels.1 += u64::from(cancel.outcome == Outcome::Refused);
@@ -86,8 +90,10 @@ impl Report {
     }
 
     pub fn require_traffic(&mut self) {
-        if self.cancels.0 == 0 {
-            self.note(Err(Violation::NoTraffic), &"cancels");
+        for (what, count) in [("cancels", self.cancels.0), ("scheduled runs", self.ticks)] {
+            if count == 0 {
+                self.note(Err(Violation::NoTraffic), &what);
+            }
         }
         for way in Way::ALL {
             if self.ways.get(&way).is_none_or(|(_, promised)| *promised == 0) {

@@ -3,7 +3,7 @@
 use super::Violation::*;
 use super::*;
 use crate::history::Outcome::*;
-use crate::history::{Ended, Fault, Harm, SECOND, Span, Totals};
+use crate::history::{Ended, Fault, Harm, Limits, SECOND, Span, Tick, Totals};
 
 const KEY: &str = "key?token=t";
 
@@ -44,7 +44,15 @@ fn leased(attempt: u64, second: u64) -> Event {
 }
 
 fn settled(attempt: u64, is_ack: bool, outcome: Outcome) -> Event {
-    Event::Settled(Settled { id: 1, attempt, lease: 0, is_ack, time: 10 * SECOND, outcome })
+    Event::Settled(Settled {
+        id: 1,
+        attempt,
+        lease: 0,
+        is_ack,
+        from: 10 * SECOND,
+        time: 10 * SECOND,
+        outcome,
+    })
 }
 
 #[track_caller]
@@ -289,9 +297,55 @@ fn a_stall_of_the_machine_explains_a_delay_and_no_loss() {
     }
 }
 
+/// A grouped job that is taken and acked in these seconds.
+fn ran(id: u64, from: u64, to: u64) -> Vec<Event> {
+    let taken = Received { id, asked: from * SECOND, ..numbered(1, from) };
+    let (from, time) = (to * SECOND, to * SECOND);
+    let ack = Settled { id, attempt: 1, lease: 0, is_ack: true, from, time, outcome: Accepted };
+    vec![sent(id, Way::Grouped, Accepted), Event::Received(taken), Event::Settled(ack)]
+}
+
+fn limits(group_concurrency: usize, rate: Option<u64>) -> [Event; 1] {
+    [Event::Limits(Limits { queue: KEY.into(), group_concurrency, rate })]
+}
+
+#[test]
+fn a_group_keeps_to_its_share_and_at_one_to_its_order() {
+    let (first, one, two) = (ran(2, 11, 13), limits(1, None), limits(2, None));
+    assert_finds(&[], &one, &[first.clone(), ran(4, 13, 14), ran(5, 10, 20)].concat());
+    assert_finds(&[Overtook], &one, &[first.clone(), ran(4, 10, 11)].concat());
+    assert_finds(&[Overtook, OverLimit], &one, &[first.clone(), ran(4, 12, 14)].concat());
+    assert_finds(&[], &two, &[first.clone(), ran(4, 10, 14), ran(6, 13, 14)].concat());
+    assert_finds(&[OverLimit], &two, &[first, ran(4, 10, 14), ran(6, 12, 14)].concat());
+}
+
+#[test]
+fn a_rate_allows_its_burst_and_then_its_pace() {
+    let at = |seconds: &[u64]| -> Vec<_> {
+        (1..).zip(seconds).flat_map(|(id, second)| ran(id, *second, *second)).collect()
+    };
+    let paced = limits(9, Some(2));
+    assert_finds(&[], &paced, &at(&[10, 10, 11, 11, 12, 12]));
+    assert_finds(&[OverLimit], &paced, &at(&[10, 20, 20, 20]));
+}
+
+#[test]
+fn each_instant_gives_one_job() {
+    let tick = |second: u64, job: &str| {
+        let (instant, time) = (second * SECOND, second * SECOND);
+        Event::Tick(Tick { scheduled: second as i64, instant, job: job.into(), time })
+    };
+    let history = [tick(5, "a"), tick(6, "b")];
+    assert_finds(&[], &history, &[tick(6, "b"), tick(7, "c")]);
+    assert_finds(&[Repeated], &history, &[tick(6, "c"), fault(Harm::KillNode(0), 6)]);
+    assert_finds(&[Lost], &history, &[tick(8, "c")]);
+    assert_finds(&[], &history, &[tick(8, "c"), fault(Harm::KillNode(0), 7)]);
+    assert_finds(&[Lost], &history, &[sent(1, Way::Job, Unknown)]);
+}
+
 #[test]
 fn a_run_without_traffic_does_not_pass() {
     let mut report = check([]);
     report.require_traffic();
-    assert_eq!(report.violations[&NoTraffic].0, Way::ALL.len() as u64 + 1);
+    assert_eq!(report.violations[&NoTraffic].0, Way::ALL.len() as u64 + 2);
 }

@@ -15,7 +15,7 @@ use crate::history::{Event, Micros, Outcome, Way};
 const BURST: u64 = 24;
 
 pub async fn caller(mut actor: Actor) {
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let (call, from) = (actor.message(), actor.now());
         let id = call.id;
         let outcome = see_through(&mut actor, call, from, Outcome::Unknown).await;
@@ -59,7 +59,7 @@ pub async fn see_through(
 
 pub async fn live_caller(mut actor: Actor) {
     let line = format!("POST /call/{CALLS}?live=1&wait=0.5");
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let (call, from, mut outcome) = (actor.message(), actor.now(), Outcome::Unknown);
         match timeout(actor.patience(), actor.ask(&line, &call.body, &[200, 429, 504])).await {
             Ok(Some(answer)) if answer.status == 200 => {
@@ -76,12 +76,12 @@ pub async fn live_caller(mut actor: Actor) {
 /// Sends calls in bursts. Every burst of every socket uses the same refs, so that a reply which
 /// goes astray, or comes late, is taken for another call's.
 pub async fn socket_caller(mut actor: Actor) {
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let path = format!("/call?batch={}", actor.rng.bool());
         let Some(mut session) = Session::open(&mut actor, "call", &path).await else { continue };
         let mut is_open = true;
         let mut unfinished = Vec::new();
-        while is_open && actor.is_sending() && unfinished.is_empty() {
+        while is_open && unfinished.is_empty() && actor.sends_more().await {
             let (count, from) = (actor.rng.u64(1..BURST), actor.now());
             let mut open: HashMap<_, _> =
                 (0..count).map(|name| (name, (actor.message(), actor.rng.u8(..4) > 0))).collect();

@@ -10,7 +10,7 @@ use super::queues::{CALLS, CANCELS, outcome_of};
 use crate::history::{Cancel, Event, Outcome, Way};
 
 pub async fn of_jobs(mut actor: Actor) {
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let (job, from, delay) = (actor.message(), actor.now(), actor.rng.u8(..3) * 10);
         let (way, terms) = match actor.rng.u8(..3) {
             0 => {
@@ -35,7 +35,7 @@ pub async fn of_jobs(mut actor: Actor) {
 }
 
 pub async fn of_calls(mut actor: Actor) {
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let (call, from, delay) = (actor.message(), actor.now(), actor.rng.u8(..3) * 10);
         let id = call.id;
         let line = format!("POST /call/{CALLS}?id={id}&token={id}&wait=0&delay={delay}ms");

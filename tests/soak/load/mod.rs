@@ -2,6 +2,8 @@
 
 mod calls;
 mod cancels;
+mod fleet_rules;
+mod pace;
 mod pools;
 mod queues;
 mod session;
@@ -37,6 +39,7 @@ pub struct Run {
     over: AtomicBool,
     /// Only to tell when faults may begin and the drain may end.
     progress: Mutex<Progress>,
+    pace: Mutex<pace::Pace>,
 }
 
 #[derive(Default)]
@@ -53,9 +56,10 @@ pub async fn start(
     rng: &mut Rng,
 ) -> (Arc<Run>, JoinSet<()>) {
     let nodes = nodes.into_iter().map(Client::new).collect();
-    let (last_id, draining, over, progress) = Default::default();
-    let run = Arc::new(Run { history, nodes, last_id, draining, over, progress });
+    let (last_id, draining, over, progress, pace) = Default::default();
+    let run = Arc::new(Run { history, nodes, last_id, draining, over, progress, pace });
     queues::configure(&run.nodes[0]).await;
+    fleet_rules::configure(&run).await;
 
     let mut clients = JoinSet::new();
     let mut actor = || Actor { run: Arc::clone(&run), rng: rng.fork() };
@@ -86,13 +90,23 @@ pub async fn start(
             clients.spawn(pools::prep(actor(), way, to));
         }
     }
-    for queue in [queues::JOBS, queues::CALLS, queues::CANCELS] {
+    for queue in [queues::JOBS, queues::CALLS, queues::CANCELS, queues::ORDERED] {
         for _ in 0..2 {
             clients.spawn(workers::socket_worker(actor(), queue));
             clients.spawn(workers::http_worker(actor(), queue));
         }
     }
-    clients.spawn(workers::batch_worker(actor(), queues::JOBS));
+    for queue in [queues::JOBS, queues::ORDERED, queues::PACED] {
+        clients.spawn(workers::batch_worker(actor(), queue));
+    }
+    // A socket would blur when each job was taken, and so what the rate allows.
+    for _ in 0..3 {
+        clients.spawn(workers::http_worker(actor(), queues::PACED));
+    }
+    for queue in [queues::ORDERED, queues::PACED] {
+        clients.spawn(queues::producer(actor(), Way::Grouped, queue));
+    }
+    clients.spawn(fleet_rules::tick_taker(actor()));
     for _ in 0..3 {
         clients.spawn(queues::producer(actor(), Way::Job, queues::JOBS));
         clients.spawn(calls::caller(actor()));
@@ -108,7 +122,7 @@ pub async fn start(
 
 /// Sends replies one after another.
 async fn reply(mut actor: Actor, way: Way, to: &'static str) {
-    while actor.is_sending() {
+    while actor.sends_more().await {
         if actor.rep(way, to).await == Outcome::Unknown {
             actor.back_off().await;
         }
@@ -183,6 +197,15 @@ impl Actor {
 
     fn is_sending(&self) -> bool {
         !self.run.draining.load(Relaxed)
+    }
+
+    /// A sender's pause between two requests. False once the drain has begun.
+    async fn sends_more(&mut self) -> bool {
+        let pause = self.run.pace.lock().pause().mul_f64(2.0 * self.rng.f64());
+        if pause >= Duration::from_millis(1) {
+            sleep(pause).await;
+        }
+        self.is_sending()
     }
 
     fn is_receiving(&self) -> bool {
@@ -268,6 +291,9 @@ impl Actor {
 
     fn sent(&self, way: Way, to: &str, message: &Message, from: Micros, outcome: Outcome) {
         let (id, span) = (copy_at(to, message.id), self.run.history.since(from));
+        if [Way::Job, Way::Stored].contains(&way) && outcome.is_promise() {
+            self.run.pace.lock().note(span.from, span.to);
+        }
         let mut progress = self.run.progress.lock();
         progress.working.extend(outcome.is_promise().then_some(way));
         // Jobs may be cancelled, and are awaited until their queues are empty.

@@ -55,12 +55,12 @@ pub async fn member(mut actor: Actor, way: Way, at: &'static str) {
 /// Sends bursts of replies, on sockets with and without answers.
 pub async fn prep(mut actor: Actor, way: Way, to: &'static str) {
     let (key, token) = to.split_once("?token=").unwrap();
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let has_answers = actor.rng.u8(..4) > 0;
         let path = format!("/prep?confirm={has_answers}");
         let Some(mut session) = Session::open(&mut actor, "prep", &path).await else { continue };
         let mut is_open = true;
-        while is_open && actor.is_sending() {
+        while is_open && actor.sends_more().await {
             let burst: Vec<_> = (0..actor.rng.u8(1..64)).map(|_| actor.message()).collect();
             let from = actor.now();
             let frames = burst.iter().map(|message| {

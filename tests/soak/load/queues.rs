@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Actor;
-use crate::history::{Event, Outcome, Recorder, Totals, Way};
+use crate::history::{Event, Outcome, Recorder, Totals, Way, group_of};
 use crate::support::Client;
 
 pub const JOBS: &str = "jobs";
@@ -11,13 +11,19 @@ pub const CALLS: &str = "calls";
 pub const HOOKS: &str = "hooks";
 pub const AUTO: &str = "auto";
 pub const CANCELS: &str = "cancels";
-const ALL: [&str; 5] = [JOBS, CALLS, HOOKS, AUTO, CANCELS];
+pub const ORDERED: &str = "ordered";
+pub const PACED: &str = "paced";
+const ALL: [&str; 7] = [JOBS, CALLS, HOOKS, AUTO, CANCELS, ORDERED, PACED];
 pub const LEASE_SECONDS: u64 = 2;
 
 pub async fn configure(node: &Client) {
     for queue in ALL {
         // Jobs that go one to a request would take long to drain.
-        let max_jobs = if queue == JOBS { 2_000 } else { 300 };
+        let max_jobs = match queue {
+            JOBS => 2_000,
+            ORDERED | PACED => 15,
+            _ => 300,
+        };
         let settings = json!({ "max_attempts": 0, "max_jobs": max_jobs, "lease": LEASE_SECONDS });
         put(node, &format!("/queues/{queue}"), settings).await;
     }
@@ -52,11 +58,14 @@ pub async fn record_totals(node: &Client, history: &Recorder) {
 }
 
 pub async fn producer(mut actor: Actor, way: Way, queue: &'static str) {
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let is_batch = way == Way::Job && actor.rng.u8(..4) == 0;
         let count = if is_batch { actor.rng.u8(2..50) } else { 1 };
         let jobs: Vec<_> = (0..count).map(|_| actor.message()).collect();
         let (line, body) = match jobs.as_slice() {
+            [job] if way == Way::Grouped => {
+                (format!("jobs?group={}", group_of(job.id)), job.body.clone())
+            }
             [job] => {
                 let (priority, delay) = (actor.rng.u8(..3), actor.rng.u8(..2) * 50);
                 (format!("jobs?priority={priority}&delay={delay}ms"), job.body.clone())

@@ -8,7 +8,7 @@ use crate::history::{Harm, Received, Way};
 /// Each round is a sub and two replies that race for it. A key comes round again with a new token.
 pub async fn round_trips(mut actor: Actor, lane: usize) {
     for round in 0.. {
-        if !actor.is_sending() {
+        if !actor.sends_more().await {
             return;
         }
         let to = format!("sub-{lane}-{}?token={round}", round % 1_000);
@@ -53,7 +53,7 @@ pub async fn read_stored(mut actor: Actor, at: &'static str) {
     let mut after = 0;
     while actor.is_receiving() {
         // 403: the key's other reader is waiting on it. 409: so was a request that we gave up.
-        let line = format!("GET /rsub/{at}&after={after}&wait=0.1");
+        let line = format!("GET /rsub/{at}&after={after}&wait={}ms", actor.rng.u16(..500));
         match actor.ask(&line, "", &[200, 204, 403, 409]).await {
             Some(answer) if answer.status == 200 => {
                 let number = answer.header("esub-seq").map(|seq| seq.parse().unwrap());

@@ -16,7 +16,7 @@ pub async fn configure(node: &Client) {
 }
 
 pub async fn publisher(mut actor: Actor) {
-    while actor.is_sending() {
+    while actor.sends_more().await {
         let (job, matches, node) = (actor.message(), actor.rng.bool(), actor.any_node());
         let (headers, from) = ([("esub-attr-hook", &*matches.to_string())], actor.now());
         let answer = actor.run.nodes[node].try_send(LINE, &headers, &job.body).await.ok();

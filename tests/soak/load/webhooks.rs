@@ -50,7 +50,7 @@ async fn answer(mut actor: Actor, request: Request<Incoming>) -> Result<Response
     let id = actor.received(header("esub-queue"), &body, details);
     // The receiver never learns what became of its answer.
     let (is_ack, time, outcome) = (!actor.slips(20), actor.now(), Outcome::Unknown);
-    actor.record(Event::Settled(Settled { id, attempt, lease, is_ack, time, outcome }));
+    actor.record(Event::Settled(Settled { id, attempt, lease, is_ack, from: time, time, outcome }));
     if !is_ack && actor.rng.bool() {
         return Err("hanging up".to_owned());
     }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
-use super::queues::{AUTO, CALLS, CANCELS, LEASE_SECONDS, outcome_of};
+use super::queues::{AUTO, CALLS, CANCELS, LEASE_SECONDS, ORDERED, PACED, outcome_of};
 use super::session::{Session, messages_in};
 use super::{Actor, digest};
 use crate::history::{Event, Harm, Micros, Outcome, Received, SECOND, Settled};
@@ -23,6 +23,8 @@ struct Taken {
     lease: String,
     /// The job's body for a call, else empty.
     reply: String,
+    /// No settlement was sent before this.
+    done: Micros,
 }
 
 impl Taken {
@@ -33,13 +35,21 @@ impl Taken {
             Received { number: Some(attempt), lease: digest(lease.as_bytes()), ..details };
         let id = actor.received(queue, body.as_bytes(), details);
         let reply = if queue == CALLS { body } else { "" }.to_owned();
-        Self { id, attempt, lease, reply }
+        Self { id, attempt, lease, reply, done: actor.now() }
     }
 
     fn settled(&self, actor: &Actor, is_ack: bool, outcome: Outcome) {
         let (id, attempt, time) = (self.id, self.attempt, actor.now());
         let lease = digest(self.lease.as_bytes());
-        actor.record(Event::Settled(Settled { id, attempt, lease, is_ack, time, outcome }));
+        actor.record(Event::Settled(Settled {
+            id,
+            attempt,
+            lease,
+            is_ack,
+            from: self.done,
+            time,
+            outcome,
+        }));
     }
 }
 
@@ -60,7 +70,7 @@ fn verdict(receipt: &Value) -> Outcome {
 pub async fn http_worker(mut actor: Actor, queue: &'static str) {
     while actor.is_receiving() {
         let from = actor.now();
-        let line = format!("POST /queues/{queue}/take?wait=0.2");
+        let line = format!("POST /queues/{queue}/take?wait=0.8");
         let answer = actor.ask(&line, "", &[200, 204]).await;
         let Some(answer) = answer.filter(|answer| answer.status == 200) else {
             actor.back_off().await;
@@ -69,7 +79,7 @@ pub async fn http_worker(mut actor: Actor, queue: &'static str) {
         let attempts: u64 = answer.header("esub-attempts").unwrap().parse().unwrap();
         let lease = answer.header("esub-lease");
         let job = json!({ "attempts": attempts, "lease": lease, "body": answer.text() });
-        let job = Taken::record(&actor, queue, &job, leased_after(from));
+        let mut job = Taken::record(&actor, queue, &job, leased_after(from));
         if actor.slips(500) {
             actor.hang_up();
             continue;
@@ -82,6 +92,7 @@ pub async fn http_worker(mut actor: Actor, queue: &'static str) {
             actor.run.history.fault(Harm::FreezeClient { at: queue.to_owned() }, frozen);
         }
         work(&mut actor, queue).await;
+        job.done = actor.now();
         let is_ack = !actor.slips(30);
         let action = if is_ack { "ack" } else { "nack" };
         let line = format!("POST /queues/{queue}/leases/{}/{action}", job.lease);
@@ -91,7 +102,7 @@ pub async fn http_worker(mut actor: Actor, queue: &'static str) {
 }
 
 pub async fn auto_taker(mut actor: Actor) {
-    let line = format!("POST /queues/{AUTO}/take?wait=0.2&ack=auto");
+    let line = format!("POST /queues/{AUTO}/take?wait=0.8&ack=auto");
     while actor.is_receiving() {
         let (session, node, from) = (actor.run.next_id(), actor.any_node(), actor.now());
         match actor.run.nodes[node].try_send(&line, &[], "").await {
@@ -112,7 +123,7 @@ pub async fn auto_taker(mut actor: Actor) {
 pub async fn batch_worker(mut actor: Actor, queue: &'static str) {
     while actor.is_receiving() {
         let from = actor.now();
-        let line = format!("POST /queues/{queue}/batch/take?wait=0.2&max=50");
+        let line = format!("POST /queues/{queue}/batch/take?wait=0.8&max=50");
         let batch = actor.ask(&line, "", &[200]).await.map(|it| it.json()).unwrap_or_default();
         let jobs = batch["jobs"].as_array().into_iter().flatten();
         let jobs: Vec<_> =
@@ -163,6 +174,7 @@ pub async fn socket_worker(mut actor: Actor, queue: &'static str) {
             }
             if !jobs.is_empty() {
                 work(&mut actor, queue).await;
+                jobs.iter_mut().for_each(|(job, _)| job.done = actor.now());
                 slots.extend(jobs.iter().map(|_| actor.now()));
                 let settlements = jobs.iter().map(|(job, is_ack)| match is_ack {
                     true => json!({ "type": "ack", "lease": job.lease, "body": job.reply }),
@@ -185,9 +197,9 @@ pub async fn socket_worker(mut actor: Actor, queue: &'static str) {
     }
 }
 
-/// Jobs that get cancelled take a moment, so that some are cancelled while they run.
+/// Some jobs take a moment, so that they are cancelled while they run, or could overlap.
 async fn work(actor: &mut Actor, queue: &str) {
-    if queue == CANCELS && actor.slips(2) {
+    if [CANCELS, ORDERED, PACED].contains(&queue) && actor.slips(2) {
         sleep(Duration::from_millis(actor.rng.u64(..40))).await;
     }
 }
