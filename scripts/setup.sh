@@ -51,6 +51,17 @@ python_env() {
   PATH="$env/bin:$PATH"
 }
 
+# Debian 12 has Node 18, which is too old.
+need_node() {
+  need node:nodejs npm
+  if [[ $(node --print 'parseInt(process.versions.node)') -lt 20 ]]; then
+    local package
+    package="node-linux-$(node --print process.arch)"
+    npm install --prefix "$TARGET/node" --no-audit --no-fund --loglevel error "$package@22"
+    PATH="$TARGET/node/node_modules/$package/bin:$PATH"
+  fi
+}
+
 # Installs a current Valkey, which Debian lacks, and names its server in VALKEY.
 need_valkey() {
   local PATH="$PATH"

@@ -23,6 +23,7 @@ use crate::metrics::{Metrics, Sample};
 use crate::redis::Link;
 use crate::replies::Replies;
 use crate::store::QueueName;
+use crate::streams::Streams;
 
 const ANNOUNCING: Duration = Duration::from_secs(1);
 
@@ -37,6 +38,7 @@ pub struct App {
     pub dispatcher: Arc<Dispatcher>,
     /// Set in a cluster.
     pub cluster: Option<Arc<Cluster>>,
+    pub streams: Arc<Streams>,
     pub topics: Topics,
     pub webhooks: Webhooks,
     /// Cancelled when shutdown begins: long polls answer 503 and websockets close.
@@ -72,7 +74,12 @@ impl App {
             replies,
             replay,
             dispatcher,
-
+            streams: Streams::new(
+                queues.clone(),
+                Arc::clone(&budget),
+                config.store.max_stored_streams.get() as u64,
+                stop.clone(),
+            ),
             topics: Topics::new(queues.clone(), config.limits.max_buffered),
             webhooks: Webhooks::start(&config, queues.clone(), Arc::clone(&budget), stop.clone()),
             stop,
@@ -120,7 +127,8 @@ impl App {
             samples.extend(cluster.samples());
         }
         samples.extend(self.replay.samples());
-        samples.extend(self.queues.samples().await);
+        let (queues, streams) = tokio::join!(self.queues.samples(), self.streams.samples());
+        samples.extend(queues.into_iter().chain(streams));
         samples.extend(self.webhooks.samples());
         samples
     }

@@ -16,6 +16,7 @@ mod metrics;
 mod redis;
 mod replies;
 mod store;
+mod streams;
 mod web;
 
 pub use cli::run;

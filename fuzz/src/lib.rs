@@ -72,6 +72,10 @@ pub fn worker(input: &[u8]) {
         let kind = match messages::from_worker(fields)? {
             messages::FromWorker::Hold(true) => "hold",
             messages::FromWorker::Hold(false) => "resume",
+            messages::FromWorker::Emit(_, output, _) => {
+                assert_same_body(&output, json);
+                "emit"
+            }
             messages::FromWorker::Settle(lease, action) => {
                 assert_eq!(lease.to_string().parse(), Ok(lease));
                 match action {

@@ -4,15 +4,9 @@ set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source scripts/setup.sh
 
-need node:nodejs npm chromium
+need chromium
+need_node
 build_for_tests
-
-# Debian 12 has Node 18, which is too old.
-if [[ $(node --print 'parseInt(process.versions.node)') -lt 20 ]]; then
-  package="node-linux-$(node --print process.arch)"
-  npm install --prefix "$TARGET/node" --no-audit --no-fund --loglevel error "$package@22"
-  PATH="$TARGET/node/node_modules/$package/bin:$PATH"
-fi
 
 cd clients/js
 npm install --no-audit --no-fund --loglevel error

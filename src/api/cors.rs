@@ -50,7 +50,8 @@ pub fn preflight(request: &HeaderMap, listed: Option<HeaderValue>) -> Response {
 pub fn expose(mut response: Response, origin: HeaderValue) -> Response {
     let headers = response.headers_mut();
     let names = headers.keys().map(|name| name.as_str());
-    let ours = names.filter(|name| name.starts_with("esub-") || name.starts_with("trace"));
+    let starts = ["esub-", "stream-", "producer-", "etag", "trace"];
+    let ours = names.filter(|name| starts.iter().any(|start| name.starts_with(start)));
     let exposed = ours.chain(["location", "retry-after"]).collect::<Vec<_>>().join(",");
     if let Ok(exposed) = exposed.try_into() {
         headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, exposed);

@@ -7,7 +7,7 @@ use crate::dispatch::stored::NotStored;
 use crate::jobs::topics::TopicError;
 use crate::jobs::webhooks::{BadUrl, WebhookError};
 use crate::replies::{Dismissal, Outcome, Refusal};
-use crate::store::{Settled, StoreError};
+use crate::store::{Emitted, Settled, StoreError};
 use crate::web::Problem;
 
 impl From<StoreError> for Problem {
@@ -71,6 +71,22 @@ pub fn settlement(settled: Settled) -> Result<(), Problem> {
         Settled::NotHeld => Err(lost(LOST)),
         Settled::Cancelled => Err(Problem { cancelled: true, ..lost("The job was cancelled") }),
         Settled::NoRoomForReply => Err(replies_full("; the lease goes on")),
+    }
+}
+
+pub fn emission(emitted: Emitted) -> Result<(), Problem> {
+    match emitted {
+        Emitted::Done => Ok(()),
+        Emitted::NotHeld => settlement(Settled::NotHeld),
+        Emitted::Cancelled => settlement(Settled::Cancelled),
+        Emitted::Gap(next) => {
+            let detail = format!("The lease's next seq is {next}");
+            Err(Problem::new(StatusCode::CONFLICT, "output_gap", detail))
+        }
+        Emitted::TooMuch => {
+            const FULL: &str = "The call has as much output as it may (ESUB_MAX_OUTPUT)";
+            Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "output_too_large", FULL))
+        }
     }
 }
 

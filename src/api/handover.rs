@@ -99,6 +99,10 @@ impl ReplyBase {
         Self { url: [scheme, "://", host.as_str()].concat(), node: app.node.id }
     }
 
+    pub fn join(&self, path: &str) -> String {
+        [&self.url, path].concat()
+    }
+
     pub fn url(&self, job: &Job) -> Option<String> {
         if live::is_live(job.id) {
             return Some(format!(

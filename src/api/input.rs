@@ -8,9 +8,9 @@ use http::{HeaderMap, HeaderName, Request, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
-use super::params::{bad_queue, queue};
+use super::params::{bad_queue, name, queue};
 use crate::app::App;
-use crate::store::{Content, QueueName};
+use crate::store::{CallKey, Content, QueueName, TokenDigest};
 use crate::web::json::{self, Fields};
 use crate::web::server::RequestBody;
 use crate::web::{Problem, Query, body};
@@ -57,6 +57,16 @@ impl Input {
             return Err(bad_queue(format!("expected at most {MAX_QUEUES_PER_TAKE} names")));
         }
         list.split(',').map(queue).collect()
+    }
+
+    /// The call that the path names, and the token given for it.
+    pub fn call(&self, app: &App) -> Result<(CallKey, TokenDigest), Problem> {
+        let id = self.segment(3).ok_or_else(|| Problem::invalid("id", "expected UTF-8"))?;
+        name(app.config.limits.max_key, "id", Some(id.to_string()))?;
+        let (key, token) =
+            (CallKey::new(&self.queue()?, &id), token(self.query(), &self.head.headers));
+        check_key(key.as_str(), &token, app.config.limits.max_key)?;
+        Ok((key, TokenDigest::of(&token)))
     }
 
     pub fn content(&self) -> Result<Content, Problem> {

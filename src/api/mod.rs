@@ -13,6 +13,7 @@ mod params;
 mod replies;
 mod route;
 mod status;
+mod streams;
 mod table;
 pub mod timer;
 mod topics;

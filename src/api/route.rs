@@ -11,6 +11,7 @@ use utoipa::openapi::path::{Operation, ParameterIn};
 
 use super::access::Access;
 use super::input::{Input, refuse_parameters};
+use super::streams;
 use super::timer::Timer;
 use crate::app::App;
 use crate::web::server::{RequestBody, ResponseFuture};
@@ -103,6 +104,7 @@ impl Route {
         let has_length = match self.access {
             // A key is all the rest of the path, whatever that is.
             Access::Keys => self.segments.len() > 1 || matches!(segments, [_] | [_, ""]),
+            _ if self.path.starts_with(streams::ROOT) => segments.len() >= self.segments.len(),
             _ => {
                 self.segments.len() == segments.len()
                     && (segments.last() != Some(&"") || self.path == "/")

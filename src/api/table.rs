@@ -12,6 +12,7 @@ use super::jobs::{batch, call, consume, listings, manage, one, schedules, single
 use super::pages::{dashboard, openapi};
 use super::replies::{keyed, prep, psub, rep, rsub, sub};
 use super::route::{Handler, Manners, Route};
+use super::streams::{events, read, write};
 use super::{cluster, status, topics};
 use crate::app::App;
 use crate::web::Problem;
@@ -41,6 +42,9 @@ pub static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         Api     Strict whole [single::nack, single::extend, consume::consume]
         Api     Strict whole [call::socket::open, call::status, call::cancel]
         Api     Strict whole [batch::push, batch::take, batch::ack, topics::publish]
+        Api     Strict whole [events::emit]
+        Api     Lax    whole [write::append, read::head, read::read, events::read]
+        Api     Lax    whole [write::create, write::delete]
         Keys    Esub   raw   [psub::join, prep::open, rsub::read, rsub::locate, rsub::delete]
         Keys    Esub   raw   [keyed::locate_sub, keyed::locate_psub, keyed::locate_rep]
         Anyone  Esub   whole [status::ping, status::ready]

@@ -32,6 +32,10 @@ impl Budget {
         Arc::new(Self { limit, used, line, freed })
     }
 
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
     }

@@ -1,6 +1,7 @@
 //! Small values that every other folder may use. They import nothing of ours.
 
 pub mod allowed_hosts;
+pub mod body_view;
 pub mod budget;
 pub mod grant;
 pub mod liveness;

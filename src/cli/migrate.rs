@@ -27,9 +27,9 @@ impl Migrate {
         })?;
         match moved {
             None => println!("{} is in Redis already", file.display()),
-            Some(Moved { queues, jobs, replies, calls, records }) => println!(
+            Some(Moved { queues, jobs, replies, calls, records, streams }) => println!(
                 "copied {} to Redis: queues {queues}, jobs {jobs}, stored replies {replies}, \
-                 calls {calls}, records {records}",
+                 calls {calls}, records {records}, streams {streams}",
                 file.display()
             ),
         }

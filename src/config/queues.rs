@@ -23,6 +23,12 @@ pub struct StoreSettings {
     /// Most queues that may exist
     #[arg(long, env = "ESUB_MAX_QUEUES", value_name = "N", default_value = "100000")]
     pub max_queues: NonZeroUsize,
+    /// Most streams that may exist
+    #[arg(long, env = "ESUB_MAX_STORED_STREAMS", value_name = "N", default_value = "100000")]
+    pub max_stored_streams: NonZeroUsize,
+    /// Most that the workers of one call may emit, counted as stored events
+    #[arg(long, env = "ESUB_MAX_OUTPUT", value_name = "SIZE", default_value = "64MiB", value_parser = size)]
+    pub max_output: usize,
     /// How long stored replies and the outcomes of calls are kept
     #[arg(long, env = "ESUB_REPLAY_TTL", value_name = "DURATION", default_value = "1d", value_parser = positive_duration)]
     pub replay_ttl: Duration,

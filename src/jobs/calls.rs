@@ -3,10 +3,11 @@
 use tokio::time::Instant;
 use uuid::Uuid;
 
+use super::live::is_live;
 use super::{Queues, before};
 use crate::store::{
-    Answered, CallKey, CallOutcome, CallState, CallStatus, Content, KeyWatch, NewCall, NewJob,
-    Result, TokenDigest,
+    Action, Answered, CallKey, CallOutcome, CallState, CallStatus, Content, Emitted, JobRef,
+    KeyWatch, NewCall, NewJob, Output, QueueName, Result, Settle, Settled, TokenDigest,
 };
 
 /// Whether a reply to `key` answers a call.
@@ -73,6 +74,22 @@ impl Queues {
             }
             before(Some(deadline), watch.changed()).await;
         }
+    }
+
+    /// Adds output to the call of a job that may be in any of `queues`. A live call keeps none.
+    pub async fn emit(&self, queues: Vec<QueueName>, output: Output) -> Result<Emitted> {
+        if is_live(output.lease.job) {
+            let check = Settle { job: JobRef::Lease(output.lease), action: Action::Extend(None) };
+            let is_held = self.settle_among(queues, vec![check]).await? == [Settled::Done];
+            return Ok(if is_held { Emitted::Done } else { Emitted::NotHeld });
+        }
+        for queue in queues {
+            match self.store().emit(queue, output.clone()).await? {
+                Emitted::NotHeld => {}
+                verdict => return Ok(verdict),
+            }
+        }
+        Ok(Emitted::NotHeld)
     }
 
     /// Answers a call by the key and token of its `Esub-Reply-To`, and acks its job.

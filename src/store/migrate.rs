@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use super::StoreError;
 use super::redis::{Beginning, Importer};
 use super::sqlite::Export;
-use super::transfer::Item;
+use super::transfer::{Item, StreamItem};
 use crate::redis::Link;
 
 /// One step sends this many items, or fewer once their bodies have reached this size.
@@ -20,6 +20,7 @@ pub struct Moved {
     pub replies: u64,
     pub calls: u64,
     pub records: u64,
+    pub streams: u64,
 }
 
 impl Moved {
@@ -31,7 +32,9 @@ impl Moved {
             Item::Job(saved) => (&mut self.jobs, saved.job.content.body.len()),
             Item::Reply { reply, .. } => (&mut self.replies, reply.content.body.len()),
             Item::Call(_) => (&mut self.calls, 0),
-            Item::Worker(_) => return 0,
+            Item::Stream(_, StreamItem::State(_)) => (&mut self.streams, 0),
+            Item::Stream(_, StreamItem::Chunk { data, .. }) => return data.len(),
+            Item::Stream(..) | Item::Worker(_) => return 0,
             Item::Schedule(_, schedule) => (&mut self.records, schedule.spec.len()),
             Item::Record { value, .. } => (&mut self.records, value.len()),
         };

@@ -1,4 +1,4 @@
-//! Durable state: queues, calls, stored replies, workers and named records.
+//! Durable state: queues, calls, stored replies, streams, workers and named records.
 
 mod call;
 #[cfg(test)]
@@ -13,6 +13,7 @@ mod request;
 mod schedule;
 mod signals;
 pub mod sqlite;
+mod stream;
 mod time;
 mod transfer;
 
@@ -27,6 +28,7 @@ pub use reply::*;
 pub use request::*;
 pub use schedule::*;
 pub use signals::{KeyWatch, Signals};
+pub use stream::*;
 pub use time::{Clock, LATEST, Millis, system_now};
 
 /// The most jobs or replies that one step of a long operation touches.
@@ -57,7 +59,7 @@ pub struct StoreOptions {
 ///   backlog.
 /// - Once a change is durable the store raises its [`Signals`], on every node that shares it.
 #[async_trait]
-pub trait Store: Send + Sync + 'static {
+pub trait Store: StreamStore + 'static {
     fn signals(&self) -> &Signals;
 
     /// Adds all of `jobs` or none, in order, creating the queues that they name.

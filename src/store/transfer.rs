@@ -20,8 +20,15 @@ pub(super) enum Item {
     Schedule(QueueName, Schedule),
     Reply { reply: NewReply, seq: u64, expires: Millis },
     Call(SavedCall),
+    Stream(StreamKey, StreamItem),
     Worker(Worker),
     Record { kind: String, name: String, value: Bytes },
+}
+
+pub(super) enum StreamItem {
+    State(Box<stream::StreamState>),
+    Chunk { start: u64, data: Vec<u8> },
+    Producer { producer: Producer, stop: u64 },
 }
 
 pub(super) struct SavedQueue {

@@ -41,6 +41,11 @@ impl<'a> Query<'a> {
         Ok(())
     }
 
+    /// How often `name` is given, with or without a value.
+    pub fn count(self, name: &str) -> usize {
+        self.pairs().filter(|(found, _)| *found == name).count()
+    }
+
     /// The first value of `name`. An empty one counts as absent.
     pub fn bytes(self, name: &str) -> Option<Cow<'a, [u8]>> {
         let (_, value) = self.pairs().find(|(found, _)| *found == name)?;

@@ -22,6 +22,7 @@ mod replay;
 mod scale;
 mod settings;
 mod shutdown;
+mod streams;
 mod subs;
 mod support;
 mod topics;

@@ -15,7 +15,7 @@ use super::frames::{self, Frames};
 use super::messages::{self, FromWorker};
 use super::single::checked_queues;
 use super::views::{self, JobView, LeaseText, Settlement};
-use crate::api::errors::settlement;
+use crate::api::errors::{emission, settlement};
 use crate::api::handover::ReplyBase;
 use crate::api::input::Input;
 use crate::api::params::TakerParams;
@@ -23,8 +23,9 @@ use crate::app::App;
 use crate::base::budget::{Exhausted, SMALL};
 use crate::base::liveness::Patience;
 use crate::base::units::{positive_duration, switch, whole};
-use crate::jobs::worker::{News, Terms, Unsettled, Verdict, Worker};
-use crate::store::{Action, Hold, Job, Lease};
+use crate::jobs::worker::{Confirmation, Emit, News, Terms, Unsettled, Verdict, Worker};
+use crate::store::{Action, Content, Hold, Job, Lease};
+use crate::streams::events;
 use crate::web::json::{self, MAX_ENTRIES};
 use crate::web::websocket::{CloseCode, Conversation, End, Handshake, Link, Said};
 use crate::web::{Params, Problem, body, parameters};
@@ -54,7 +55,15 @@ parameters! {
 enum ToWorker<'a> {
     Job(&'a JobView<'a>),
     Settled(Settlement),
-    Cancel { lease: Lease },
+    Emitted {
+        #[serde(flatten)]
+        verdict: Settlement,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        seq: Option<u64>,
+    },
+    Cancel {
+        lease: Lease,
+    },
     Held,
 }
 
@@ -67,7 +76,7 @@ enum ToWorker<'a> {
         ConsumeParams,
     ),
     responses(
-        (status = 101, description = "JSON messages: `job`, `settled`, `cancel` and `held` from the server; `ack`, `nack`, `extend`, `hold` and `resume` from the worker"),
+        (status = 101, description = "JSON messages: `job`, `settled`, `emitted`, `cancel` and `held` from the server; `ack`, `nack`, `extend`, `emit`, `hold` and `resume` from the worker"),
     ),
 )]
 pub async fn consume(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
@@ -80,6 +89,7 @@ pub async fn consume(app: &Arc<App>, input: Input) -> Result<Response, Problem> 
         take: TakerParams::read(&query)?.into_take(app.config.limits.max_key, queues, held)?,
         is_curious: cancel == Some(true),
         is_on_hold: hold == Some(true),
+        max_output: app.config.store.max_output as u64,
     };
     let handshake = Handshake::of(input.head.version, &input.head.headers)?;
     let base = ReplyBase::of(app, &input.head.uri, &input.head.headers);
@@ -113,6 +123,9 @@ impl Work {
         json::each_message(frame, |fields| {
             match messages::from_worker(fields)? {
                 FromWorker::Hold(is_on_hold) => self.worker.set_on_hold(is_on_hold),
+                FromWorker::Emit(lease, output, seq) => {
+                    self.worker.emit(lease, Emit { seq, event: self.event(&output) });
+                }
                 FromWorker::Settle(lease, action) => {
                     self.worker.settle(lease, self.admit(action), now.into());
                 }
@@ -135,13 +148,29 @@ impl Work {
         }
     }
 
+    fn event(&self, output: &Content) -> Result<Bytes, Unsettled> {
+        if output.body.len() > self.app.config.limits.max_body {
+            return Err(Unsettled::TooLarge);
+        }
+        self.app.budget.charge().attach(events::output(output)).map_err(|_| Unsettled::Busy)
+    }
+
+    fn explain(&self, refusal: Unsettled) -> Problem {
+        match refusal {
+            Unsettled::Store(error) => error.into(),
+            Unsettled::Busy => Exhausted.into(),
+            Unsettled::TooLarge => body::too_large(self.app.config.limits.max_body),
+        }
+    }
+
+    fn confirm(&mut self, Confirmation { lease, seq, verdict }: Confirmation, link: &mut Link) {
+        let result = verdict.map_err(|refusal| self.explain(refusal)).and_then(emission);
+        let verdict = Settlement::new(LeaseText::Parsed(lease), result);
+        self.frames.write(&ToWorker::Emitted { verdict, seq }, link);
+    }
+
     fn answer(&mut self, lease: Lease, verdict: Verdict, link: &mut Link) {
-        let result = match verdict {
-            Ok(settled) => settlement(settled),
-            Err(Unsettled::Store(error)) => Err(error.into()),
-            Err(Unsettled::Busy) => Err(Exhausted.into()),
-            Err(Unsettled::TooLarge) => Err(body::too_large(self.app.config.limits.max_body)),
-        };
+        let result = verdict.map_err(|refusal| self.explain(refusal)).and_then(settlement);
         self.frames
             .write(&ToWorker::Settled(Settlement::new(LeaseText::Parsed(lease), result)), link);
     }
@@ -150,7 +179,9 @@ impl Work {
 impl Conversation for Work {
     fn can_hear(&self, link: &Link) -> bool {
         let behind_jobs = link.socket.queued() - self.jobs_end.max(link.socket.written());
-        self.worker.unanswered() < MAX_UNANSWERED && behind_jobs < MAX_UNREAD as u64
+        self.worker.unanswered() < MAX_UNANSWERED
+            && !self.worker.is_choked()
+            && behind_jobs < MAX_UNREAD as u64
     }
 
     fn hear(&mut self, frame: Bytes, link: &mut Link) -> Result<(), End> {
@@ -174,6 +205,7 @@ impl Conversation for Work {
                     sent_a_job = true;
                 }
                 News::Settled(lease, verdict) => self.answer(lease, verdict, link),
+                News::Emitted(confirmation) => self.confirm(confirmation, link),
                 News::Revoked(lease) => self.frames.write(&ToWorker::Cancel { lease }, link),
                 News::OnHold => self.frames.write(&ToWorker::Held, link),
             }
@@ -208,7 +240,7 @@ impl Conversation for Work {
     }
 
     fn hear_late(&mut self, frame: Bytes) {
-        if self.worker.unanswered() < MAX_UNANSWERED {
+        if self.worker.unanswered() < MAX_UNANSWERED && !self.worker.is_choked() {
             drop(self.read(&frame, std::time::Instant::now()));
         }
     }

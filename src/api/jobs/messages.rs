@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::api::params::{self, CONTENT, JobParams, NackParams};
 use crate::base::units;
-use crate::store::{Action, Lease, NewJob};
+use crate::store::{Action, Content, Lease, NewJob};
 use crate::web::json::{self, Fields};
 use crate::web::{Params, Problem, parameters};
 
@@ -13,6 +13,8 @@ const MAX_REF: usize = 128;
 #[derive(Debug)]
 pub enum FromWorker {
     Settle(Lease, Action),
+    /// Output, and its `seq`.
+    Emit(Lease, Content, Option<u64>),
     /// Whether to send no more jobs.
     Hold(bool),
 }
@@ -29,11 +31,17 @@ pub fn from_worker(fields: &Fields<'_>) -> Result<FromWorker, Problem> {
             let reason = fields.string("reason")?.unwrap_or_default();
             Action::Nack(NackParams::read(fields)?.into_nack(reason.as_bytes())?)
         }
+        "emit" => {
+            fields.allow_only(&[COMMON, CONTENT, &["seq"]])?;
+            let lease = params::lease(&fields.string("lease")?.unwrap_or_default())?;
+            let seq = fields.parse("seq", units::whole(0..=u64::from(u32::MAX)))?;
+            return Ok(FromWorker::Emit(lease, params::content(fields)?, seq));
+        }
         "extend" => fields.allow_only(&[COMMON]).map(|()| Action::Extend(None))?,
         kind @ ("hold" | "resume") => {
             return fields.allow_only(&[&["type"]]).map(|()| FromWorker::Hold(kind == "hold"));
         }
-        kind => return Err(unknown_type(kind, "ack, nack, extend, hold or resume")),
+        kind => return Err(unknown_type(kind, "ack, nack, extend, emit, hold or resume")),
     };
     Ok(FromWorker::Settle(params::lease(&fields.string("lease")?.unwrap_or_default())?, action))
 }

@@ -1,5 +1,6 @@
 //! A worker to which jobs are pushed: what it holds, stored and live, and what it is told next.
 
+mod emitting;
 mod feed;
 mod settling;
 mod upkeep;
@@ -17,6 +18,8 @@ use futures_util::future::BoxFuture;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep, sleep};
 
+use self::emitting::Emitting;
+pub use self::emitting::{Confirmation, Emit};
 pub use self::feed::Pack;
 use self::feed::{Batch, Feed, is_last_attempt, is_suspect};
 use self::settling::{Entry, Settling};
@@ -26,7 +29,7 @@ use super::live::{Seat, is_live};
 use super::presence::Presence;
 use super::{Delivery, Queues};
 use crate::base::budget::{Budget, SMALL};
-use crate::store::{Action, Hold, Lease, Settled, StoreError, Take};
+use crate::store::{Action, Emitted, Hold, Lease, Settled, StoreError, Take};
 
 /// The longest that a suspect waits for the worker's other jobs, and then keeps new ones away. A
 /// worker may be waiting for a full batch.
@@ -38,11 +41,14 @@ pub struct Terms {
     /// It wants to hear of leases that end under it.
     pub is_curious: bool,
     pub is_on_hold: bool,
+    /// The bound on the events of each call.
+    pub max_output: u64,
 }
 
 pub enum News {
     Job(Lease, Bytes),
     Settled(Lease, Verdict),
+    Emitted(Confirmation),
     /// The lease has ended. It keeps its slot until it is settled.
     Revoked(Lease),
     /// No job follows.
@@ -78,6 +84,7 @@ pub struct Worker {
     /// Requests to hold that are still to be confirmed.
     holds_owed: usize,
     settling: Settling,
+    emitting: Emitting,
     upkeep: Upkeep,
     _presence: Option<Presence>,
 }
@@ -100,6 +107,7 @@ impl Worker {
             budget: Arc::clone(budget),
             upkeep: Upkeep::new(queues, span, terms.is_curious),
             _presence: queues.presence(&terms.take),
+            emitting: Emitting::new(queues, terms.max_output),
             terms,
             pack,
             seat: Some(seat),
@@ -120,6 +128,29 @@ impl Worker {
     /// The worker's messages that have no answer yet.
     pub fn unanswered(&self) -> usize {
         self.settling.len() + self.holds_owed
+    }
+
+    /// Whether it has as much output unstored as it may.
+    pub fn is_choked(&self) -> bool {
+        self.emitting.is_full()
+    }
+
+    pub fn emit(&mut self, lease: Lease, emit: Emit) {
+        match self.held.get(&lease) {
+            Some(Held { is_revoked: true, .. }) if is_live(lease.job) => {
+                let verdict = Ok(Emitted::Cancelled);
+                self.emitting.confirm(Confirmation { lease, seq: emit.seq, verdict });
+            }
+            Some(Held { job: Some(job), .. }) => {
+                self.emitting.add(lease, std::slice::from_ref(&job.queue), emit);
+            }
+            // A live call is settled without waiting for its output, so its lease is looked at now.
+            Some(_) if is_live(lease.job) => {
+                let verdict = emit.event.map(|_| Emitted::Done);
+                self.emitting.confirm(Confirmation { lease, seq: emit.seq, verdict });
+            }
+            _ => self.emitting.add(lease, &self.terms.take.queues, emit),
+        }
     }
 
     pub fn set_on_hold(&mut self, is_on_hold: bool) {
@@ -241,6 +272,9 @@ impl Worker {
         if let Poll::Ready(Some((lease, verdict))) = self.poll_settled(cx) {
             return Some(News::Settled(lease, verdict));
         }
+        if let Some(confirmation) = self.emitting.next_confirmation() {
+            return Some(News::Emitted(confirmation));
+        }
         if self.holds_owed > 0 {
             self.holds_owed -= 1;
             return Some(News::OnHold);
@@ -261,11 +295,16 @@ impl Worker {
         self.unsent.pop_front().map(|(lease, message, _)| News::Job(lease, message))
     }
 
-    /// The oldest settlement's verdict, or `None` if none is under way.
+    /// The oldest settlement's verdict, or `None` if neither one nor any output is under way.
     pub fn poll_settled(&mut self, cx: &mut Context<'_>) -> Poll<Option<(Lease, Verdict)>> {
-        let entry = ready!(self.settling.poll_next(cx, &self.queues, &self.terms.take.queues));
+        self.emitting.drive(cx);
+        // A lease ends only after the output that was emitted under it.
+        let must_wait = self.emitting.is_busy()
+            && self.settling.endings().any(|lease| self.emitting.is_busy_with(lease));
+        let among = &self.terms.take.queues;
+        let entry = ready!(self.settling.poll_next(cx, &self.queues, among, !must_wait));
         let Some(Entry { lease, verdict, was_held, job, .. }) = entry else {
-            return Poll::Ready(None);
+            return if self.emitting.is_busy() { Poll::Pending } else { Poll::Ready(None) };
         };
         match verdict {
             Ok(Settled::NoRoomForReply) | Err(_) if was_held => {

@@ -54,15 +54,22 @@ impl Settling {
         }
     }
 
+    /// The leases that are to be ended, and that the store has not been asked about yet.
+    pub fn endings(&self) -> impl Iterator<Item = Lease> {
+        let ends = |entry: &&Entry| !matches!(entry.action, None | Some(Action::Extend(_)));
+        self.gathered.iter().filter(ends).map(|entry| entry.lease)
+    }
+
     /// The oldest, with its verdict, or `None` if none is left. A job whose queue is not known is
-    /// looked for in all of `among`.
+    /// looked for in all of `among`. Without `may_ask` nothing new goes to the store.
     pub fn poll_next(
         &mut self,
         cx: &mut Context<'_>,
         queues: &Queues,
         among: &[QueueName],
+        may_ask: bool,
     ) -> Poll<Option<Entry>> {
-        if !self.gathered.is_empty() {
+        if may_ask && !self.gathered.is_empty() {
             let entries = std::mem::take(&mut self.gathered);
             self.under_way.push_back(Box::pin(apply(queues.clone(), among.to_vec(), entries)));
         }

@@ -10,6 +10,7 @@ mod queues;
 mod reference;
 mod replies;
 mod schedules;
+mod streams;
 
 use std::any::Any;
 use std::ops::Deref;
@@ -192,6 +193,11 @@ macro_rules! contract {
             fleet::a_rate_allows_its_burst_and_then_its_pace,
             schedules::schedules_live_with_their_queue,
             schedules::an_instant_gives_one_job,
+            streams::a_stream_is_read_in_whole_chunks_from_any_place,
+            streams::appends_are_checked_in_the_protocols_order,
+            streams::a_stream_forgets_its_oldest_chunks_and_producers,
+            streams::streams_expire_and_are_capped,
+            streams::output_follows_its_lease_and_lasts_as_long_as_its_call,
             model::random_histories_of_a_fleet_match_the_reference,
             model::random_histories_match_the_reference
         );

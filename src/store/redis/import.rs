@@ -82,6 +82,9 @@ impl Importer {
                         .push(wire::pack_reply(&reply.content));
                 }
                 Item::Call(call) => add_call(batch.to(shared.part_of_key(&call.key)), call),
+                Item::Stream(key, item) => {
+                    super::streams::add_item(batch.to(shared.part_of_stream(key)), key, item);
+                }
                 Item::Worker(worker) => batch.add_worker(worker),
                 Item::Record { kind, name, value } => {
                     batch.to(shared.part_of(kind)).push(("record", kind, name)).push(&value[..]);

@@ -15,6 +15,7 @@ mod push;
 mod replies;
 mod schedules;
 mod session;
+mod streams;
 mod take;
 #[cfg(test)]
 mod tests;

@@ -17,6 +17,7 @@ pub enum Family {
     Import,
     Replies,
     Records,
+    Streams,
 }
 
 /// Joins the files of `lua/` that are named, as `FOLDER "FILE"`. A file can use those before it.
@@ -58,9 +59,12 @@ impl Family {
             Self::Queues => script!(on jobs: modules "discards", modules "schedules", ops "queues"),
             Self::Schedules => script!(on jobs: modules "schedules", ops "push", ops "schedules"),
             Self::Workers => script!(modules "workers", ops "workers"),
-            Self::Upkeep => script!(on jobs: modules "discards", modules "repair", ops "upkeep"),
-            Self::Import => script!(on jobs: modules "schedules", ops "import"),
+            Self::Upkeep => {
+                script!(on jobs: modules "discards", modules "repair", modules "streams", ops "upkeep")
+            }
+            Self::Import => script!(on jobs: modules "schedules", modules "streams", ops "import"),
             Self::Replies => script!(on jobs: ops "replies"),
+            Self::Streams => script!(on jobs: modules "streams", ops "streams"),
             Self::Records => script!(ops "records"),
         }
     }

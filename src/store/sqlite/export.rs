@@ -13,8 +13,10 @@ use super::ledger::{Ledger, QueueState};
 use super::row::{self, MOVED, NO_LIMIT, Row, STARTED, State, TO_FRONT, select};
 use super::tx::Queue;
 use super::{schedules, workers};
-use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue};
-use crate::store::{Content, Lease, NewReply, Result, StoreError, TokenDigest};
+use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue, StreamItem};
+use crate::store::{
+    CallKey, Content, Lease, NewReply, Producer, Result, StoreError, StreamKey, TokenDigest,
+};
 
 type Sink<'a> = &'a mut dyn FnMut(Item) -> Result<()>;
 
@@ -25,7 +27,8 @@ const AS_FORMAT_2: &str = "
         NULL AS tracestate FROM main.jobs;
     CREATE TEMP VIEW schedules (queue, name, next, spec) AS SELECT 0, 0, 0, 0 WHERE 0;
     CREATE TEMP VIEW calls AS SELECT *, 0 AS cancelled, NULL AS missed, NULL AS content_type,
-        NULL AS body FROM main.calls";
+        NULL AS body FROM main.calls;
+    CREATE TEMP VIEW streams (id, key, state) AS SELECT 0, '', '' WHERE 0";
 
 pub struct Export {
     connection: Connection,
@@ -86,6 +89,7 @@ impl Export {
             let call = SavedCall { key, token, secret, job, reply, failure, cancelled, expires };
             sink(Item::Call(call))
         })?;
+        self.read_streams(sink)?;
         self.each("SELECT * FROM workers", [], |row| sink(Item::Worker(workers::read(row)?)))?;
         self.each("SELECT kind, name, value FROM records", [], |row| {
             let (kind, name, value): (_, _, Vec<u8>) = row.try_into()?;
@@ -131,6 +135,35 @@ impl Export {
                 cutoff,
             };
             sink(Item::Job(Box::new(saved)))
+        })
+    }
+
+    fn read_streams(&self, sink: Sink<'_>) -> Result<()> {
+        self.each("SELECT id, key, state FROM streams WHERE key IS NOT NULL", [], |row| {
+            let (id, key, json): (i64, String, String) = row.try_into()?;
+            let state = super::streams::state(&json)?;
+            let key = match state.call.as_deref().and_then(|call| CallKey::parse(call)?.queue()) {
+                Some(queue) => StreamKey::Output(queue, state.head.id),
+                None => StreamKey::Named(key.split_once(':').unwrap_or_default().1.to_owned()),
+            };
+            sink(Item::Stream(key.clone(), StreamItem::State(Box::new(state))))?;
+            self.each(
+                "SELECT stop - length(data), data FROM chunks WHERE stream = ?1",
+                [id],
+                |row| {
+                    let (start, data) = row.try_into()?;
+                    sink(Item::Stream(key.clone(), StreamItem::Chunk { start, data }))
+                },
+            )?;
+            self.each(
+                "SELECT name, epoch, seq, stop FROM producers WHERE stream = ?1",
+                [id],
+                |row| {
+                    let (name, epoch, seq, stop) = row.try_into()?;
+                    let producer = Producer { name, epoch, seq };
+                    sink(Item::Stream(key.clone(), StreamItem::Producer { producer, stop }))
+                },
+            )
         })
     }
 

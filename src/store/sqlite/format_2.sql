@@ -63,3 +63,26 @@ CREATE TABLE schedules (
     PRIMARY KEY (queue, name)
 );
 CREATE INDEX schedules_by_next ON schedules (next);
+
+CREATE TABLE streams (
+    id INTEGER PRIMARY KEY,
+    key TEXT UNIQUE,             -- NULL once it has ended, while its rows are being deleted
+    expires INTEGER,
+    state TEXT NOT NULL          -- JSON
+);
+CREATE INDEX streams_by_expiry ON streams (expires) WHERE expires IS NOT NULL;
+CREATE TABLE chunks (
+    stream INTEGER NOT NULL,
+    stop INTEGER NOT NULL,       -- the position after its last byte
+    data BLOB NOT NULL
+);
+CREATE UNIQUE INDEX chunks_in_order ON chunks (stream, stop);
+CREATE TABLE producers (
+    stream INTEGER NOT NULL,
+    name TEXT NOT NULL,
+    epoch INTEGER NOT NULL,
+    seq INTEGER NOT NULL,
+    stop INTEGER NOT NULL,       -- the tail after its last append
+    PRIMARY KEY (stream, name)
+) WITHOUT ROWID;
+CREATE INDEX producers_by_age ON producers (stream, stop);

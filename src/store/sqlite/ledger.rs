@@ -77,6 +77,14 @@ pub struct Globals {
     pub discarded: Vec<i64>,
     /// Raised only to have something to write.
     pub probes: u64,
+    /// Named ones.
+    #[serde(default)]
+    pub streams: u64,
+    /// No stream expires before this, or has rows that are yet to be deleted.
+    pub stream_timer: Option<Millis>,
+    /// Makes the ledger differ once a stream does, which a migration goes by.
+    #[serde(default)]
+    pub stream_writes: u64,
 }
 
 #[derive(Default)]
@@ -160,7 +168,8 @@ impl Ledger {
         if !self.committed_globals.discarded.is_empty() {
             return Some(0);
         }
-        earlier(self.committed_globals.timer, self.timers.first().map(|(at, _)| *at))
+        let Globals { timer, stream_timer, .. } = self.committed_globals;
+        earlier(earlier(timer, stream_timer), self.timers.first().map(|(at, _)| *at))
     }
 
     /// Writes what has changed, as the last step before a commit.

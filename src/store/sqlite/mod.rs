@@ -19,6 +19,7 @@ mod row;
 mod schedules;
 mod settle;
 mod shuttle;
+mod streams;
 mod take;
 #[cfg(test)]
 mod tests;

@@ -16,7 +16,7 @@ impl Tx<'_> {
         Ok(settled.unwrap_or_else(|| vec![Settled::NotHeld; settles.len()]))
     }
 
-    fn find(&self, queue: &Queue<'_>, job: JobRef) -> Result<Option<Row>> {
+    pub fn find(&self, queue: &Queue<'_>, job: JobRef) -> Result<Option<Row>> {
         Ok(match job {
             JobRef::Id(id) => self
                 .row(queue, id)?

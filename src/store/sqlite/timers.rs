@@ -16,6 +16,9 @@ impl Tx<'_> {
         self.ledger.globals.probes += u64::from(self.health.failing.is_some());
         self.upkeep(Self::expire_replies)?;
         self.upkeep(Self::delete_discarded)?;
+        if self.ledger.globals.stream_timer.is_some_and(|timer| timer <= self.now) {
+            self.upkeep(Self::expire_streams)?;
+        }
         let due: Vec<QueueName> =
             self.ledger.due(self.now).take(QUEUES_PER_TICK).cloned().collect();
         due.iter().try_for_each(|name| self.with_queue(name, |_, _| Ok(())).map(drop))

@@ -86,6 +86,10 @@ impl Body for RequestBody {
     }
 }
 
+/// The extension of a response whose body may go on for hours.
+#[derive(Clone)]
+pub struct Endless;
+
 type Takeover = Box<dyn FnOnce(Transport, Option<Instant>) -> BoxFuture<'static, ()> + Send>;
 
 /// The extension of a 101 response that says what runs on the connection afterwards. It is dropped

@@ -14,6 +14,8 @@ use tokio_rustls::server::TlsStream;
 
 /// How long a closing connection is drained.
 const LINGER: Duration = Duration::from_secs(2);
+/// Input kept for a waiting request's successors. Past it we stop reading until it has answered.
+const MAX_READ_AHEAD: usize = 64 * 1024;
 
 pub struct Transport {
     socket: Socket,
@@ -65,6 +67,23 @@ impl Transport {
         let read = ready!(on_socket!(self, poll_read(cx, &mut buffer)));
         self.unread.extend_from_slice(buffer.filled());
         Poll::Ready(read.is_ok() && !buffer.filled().is_empty())
+    }
+
+    /// Polls `event` until it comes. `None` if the peer goes first.
+    pub(super) fn unless_hung_up<T>(
+        &mut self,
+        mut event: impl FnMut(&mut Context<'_>) -> Poll<T>,
+    ) -> impl Future<Output = Option<T>> {
+        poll_fn(move |cx| {
+            while self.unread.len() < MAX_READ_AHEAD {
+                match self.poll_read_ahead(cx) {
+                    Poll::Ready(true) => {}
+                    Poll::Ready(false) => return Poll::Ready(None),
+                    Poll::Pending => break,
+                }
+            }
+            event(cx).map(Some)
+        })
     }
 
     /// Closes our side, then discards what the peer still sends. Closing with unread input would

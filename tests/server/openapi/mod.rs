@@ -57,7 +57,7 @@ async fn the_routes_in_the_manual_are_described() {
     let described: BTreeSet<_> =
         operations(&document).iter().map(|it| filled(&it.0, "*")).collect();
     let mut checked = 0;
-    for page in ["protocol.md", "queues.md", "calls.md", "topics.md"] {
+    for page in ["protocol.md", "queues.md", "calls.md", "streams.md", "topics.md"] {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(page);
         let text = std::fs::read_to_string(path).unwrap();
         for cell in text.lines().filter_map(|line| line.strip_prefix("| `")) {

@@ -38,6 +38,10 @@ const TABLE: &str = "
     api      POST            /queues/{q}/batch/take
     api      POST            /queues/{q}/batch/ack
     api      GET             /queues/{q}/consume
+    api      POST            /queues/{q}/leases/{lease}/emit
+    api      GET             /call/{q}/{id}/events
+    api      GET,HEAD,POST   /v1/stream/{name}
+    api      PUT,DELETE      /v1/stream/{name}
     admin    GET             /queues
     admin    GET,PUT,DELETE  /queues/{q}
     admin    GET             /queues/{q}/jobs

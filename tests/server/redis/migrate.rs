@@ -21,6 +21,13 @@ async fn take_and(server: &Client, queue: &str, action: &str, body: &str) {
     assert_eq!(server.post(&format!("{}/{action}", lease_path(&job)), body).await.status, 204);
 }
 
+const PRODUCER: [(&str, &str); 4] = [
+    ("content-type", "text/plain"),
+    ("producer-id", "p"),
+    ("producer-epoch", "3"),
+    ("producer-seq", "0"),
+];
+
 /// Puts in some of everything, and returns a job that is leased and one that was cancelled so.
 async fn fill(server: &Client) -> (Answer, Answer) {
     let settings = json!({
@@ -56,12 +63,16 @@ async fn fill(server: &Client) -> (Answer, Answer) {
     take_and(server, "calls", "ack", "answer").await;
     server.post("/call/calls?id=cancelled&wait=0", "").await;
     let cancelled = server.post("/queues/calls/take", "").await;
+    assert_eq!(server.post(&format!("{}/emit", lease_path(&cancelled)), "a").await.status, 204);
     assert_eq!(server.send("DELETE /call/calls/cancelled", &[], "").await.status, 204);
     server.post("/call/calls?id=open&wait=0", "open").await;
     server.post("/queues/paused/pause", "").await;
     for body in ["first", "second"] {
         server.post("/rep/key?store=1&token=t", body).await;
     }
+    server.create_stream("s", &[("content-type", "text/plain"), ("stream-ttl", "3600")]).await;
+    server.append_text("s", "long".repeat(10_000)).await;
+    assert_eq!(server.send("POST /v1/stream/s", &PRODUCER, "once").await.status, 200);
     server.send("PUT /topics/news", &[], "").await;
     let subscription = json!({ "queue": "paused" }).to_string();
     server.send("PUT /topics/news/subscriptions/all", &[], subscription).await;
@@ -79,6 +90,10 @@ async fn contents(server: &Client) -> Vec<Value> {
             let path = format!("/queues/{name}/jobs?state={state}&limit=1000");
             contents.push(server.get(&path).await.json());
         }
+    }
+    for path in ["/v1/stream/s", "/call/calls/cancelled/events"] {
+        let stream = server.get(path).await;
+        contents.push(json!([stream.text(), stream.header("stream-next-offset").unwrap()]));
     }
     let mut workers = server.get("/workers").await.json();
     for worker in workers["workers"].as_array_mut().unwrap() {
@@ -112,6 +127,7 @@ async fn everything_is_moved(url: &str) {
 
     assert_eq!(new.post(&format!("{}/ack", lease_path(&cancelled)), "").await.status, 409);
     assert_eq!(new.get("/call/calls/cancelled").await.json()["code"], "call_cancelled");
+    assert_eq!(new.send("POST /v1/stream/s", &PRODUCER, "once").await.status, 204);
     // No extension outlasts the attempt's timeout.
     new.post(&format!("{}/extend?lease=5h", lease_path(&leased)), "").await;
     let job =

@@ -36,8 +36,8 @@ pub struct Order {
 #[derive(Clone)]
 pub struct Durable {
     pub id: String,
-    key: CallKey,
-    token: TokenDigest,
+    pub key: CallKey,
+    pub token: TokenDigest,
 }
 
 impl Durable {
@@ -86,6 +86,12 @@ impl Order {
         }
         let deadline = now + wait.unwrap_or(DEFAULT_WAIT);
         Ok(Self { job, began: now, deadline, durable, charge })
+    }
+
+    /// Puts the call in the store, or joins the one that has its id, and does not wait.
+    pub async fn begin(self, app: &App, durable: &Durable) -> Result<JobId, Problem> {
+        let call = Call { id: durable.id.clone(), token: durable.token, job: self.job };
+        Ok(app.queues.begin_call(&durable.key, call).await?.state.job)
     }
 
     /// Waits for the reply, or for `shutdown`. A durable call is begun even then, so that its

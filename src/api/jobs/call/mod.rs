@@ -15,21 +15,23 @@ use serde::Serialize;
 use tokio::time::Instant;
 use utoipa::ToSchema;
 
-use self::making::{Order, may_yet_come};
+use self::making::{Durable, Order, may_yet_come};
 use super::messages::CallParams;
 use super::single::new_job;
 use crate::api::granted::Granted;
 use crate::api::input::{self, Input};
 use crate::api::params::{self, JobParams};
+use crate::api::streams::read::Reading;
 use crate::app::App;
 use crate::base::units;
 use crate::jobs::headers::{CALL_ID, ID, RESERVED};
-use crate::store::{CallCancel, CallKey, CallStatus, Content, TokenDigest};
+use crate::store::{CallCancel, CallStatus, Content};
+use crate::streams::{Source, StreamError};
 use crate::web::{Params, Problem, body};
 
 /// Push a job and wait for its worker's reply
 #[utoipa::path(post, path = "/call/{q}", tag = "queues",
-    params(("q" = String, Path), CallParams, ("token" = Option<String>, Query, description = "Guards the call and its reply; or the header `Esub-Token`"), JobParams),
+    params(("q" = String, Path), CallParams, ("stream" = Option<bool>, Query, description = "Answer with the call's events, as server-sent events"), ("token" = Option<String>, Query, description = "Guards the call and its reply; or the header `Esub-Token`"), JobParams),
     request_body(description = "Any bytes", content(("application/octet-stream"))),
     responses(
         (status = 200, description = "The reply, with its own content type", content(("*/*")), headers(("Esub-Id"), ("Esub-Call-Id"))),
@@ -40,16 +42,23 @@ use crate::web::{Params, Problem, body};
     ),
 )]
 pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
+    let streams = input.query().switch("stream")? == Some(true);
     let (order, named) = {
         let (query, job) = (input.query(), new_job(app, &input)?);
         let token = input::token(query, &input.head.headers);
         let granted = Granted::of(&input.head.extensions);
-        let order =
-            Order::new(app, &granted, job, CallParams::read(&query)?, &token, Instant::now())?;
+        let params = CallParams::read(&query)?;
+        if streams && (params.live == Some(true) || params.wait.is_some()) {
+            return Err(Problem::invalid("stream", "it cannot be combined with live or wait"));
+        }
+        let order = Order::new(app, &granted, job, params, &token, Instant::now())?;
         let named = order.durable.clone().map(|it| (it, query.bytes("token").map(Vec::from)));
         (order, named)
     };
     drop(input);
+    if let Some((durable, _)) = named.as_ref().filter(|_| streams) {
+        return Box::pin(stream(app, order, durable)).await;
+    }
     let mut job_id = None;
     let result = order.carry_out(app, app.stop.cancelled(), &mut job_id).await;
     // The reply to a live call was charged when it arrived.
@@ -68,26 +77,19 @@ pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     Ok(response)
 }
 
+async fn stream(app: &App, order: Order, durable: &Durable) -> Result<Response, Problem> {
+    let job = order.begin(app, durable).await?;
+    let events = Reading::WHOLE.answer(app, Source::Call(durable.key.clone(), durable.token)).await;
+    let id = utf8_percent_encode(&durable.id, RESERVED).to_string();
+    Ok(([(ID, job.to_string()), (CALL_ID, id)], events).into_response())
+}
+
 fn charge(app: &App, reply: Content) -> Result<Content, Problem> {
     Ok(Content { body: app.budget.hold(reply.body)?, ..reply })
 }
 
 fn relay(Content { content_type, body }: Content) -> Response {
     body::relay(body.into(), content_type.map(Bytes::from))
-}
-
-fn named(app: &App, input: &Input) -> Result<(CallKey, TokenDigest), Problem> {
-    let id = input.segment(3).ok_or_else(|| Problem::invalid("id", "expected UTF-8"))?;
-    params::name(app.config.limits.max_key, "id", Some(id.to_string()))?;
-    let (key, token) =
-        (CallKey::new(&input.queue()?, &id), input::token(input.query(), &input.head.headers));
-    input::check_key(key.as_str(), &token, app.config.limits.max_key)?;
-    Ok((key, TokenDigest::of(&token)))
-}
-
-fn unknown() -> Problem {
-    const UNKNOWN: &str = "This queue has no call with this id, or its outcome has expired";
-    Problem::new(StatusCode::NOT_FOUND, "unknown_call", UNKNOWN)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -118,13 +120,13 @@ struct CallProgress {
     ),
 )]
 pub async fn status(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
-    let (key, token) = named(app, &input)?;
+    let (key, token) = input.call(app)?;
     let wait = input.query().parse("wait", units::duration)?.unwrap_or_default();
     drop(input);
     let following = app.queues.follow_call(&key, token, Instant::now() + wait);
     let status =
         app.stop.run_until_cancelled(following).await.ok_or_else(Problem::shutting_down)?;
-    let CallStatus { call, job } = status?.ok_or_else(unknown)?;
+    let CallStatus { call, job } = status?.ok_or(StreamError::UnknownCall)?;
     let response = match call.outcome {
         Some(outcome) => {
             making::reply(outcome).and_then(|it| charge(app, it)).map(relay).into_response()
@@ -157,10 +159,10 @@ pub async fn status(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     ),
 )]
 pub async fn cancel(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
-    let (key, token) = named(app, &input)?;
+    let (key, token) = input.call(app)?;
     match app.queues.store().cancel_call(key, token).await? {
         CallCancel::Done => Ok(StatusCode::NO_CONTENT),
-        CallCancel::Unknown => Err(unknown()),
+        CallCancel::Unknown => Err(StreamError::UnknownCall.into()),
         CallCancel::HasOutcome => {
             Err(Problem::new(StatusCode::CONFLICT, "call_ended", "The call has an outcome already"))
         }

@@ -80,6 +80,10 @@ pub struct Data {
     jobs: Option<Jobs>,
     live: Live,
     keys: Keys,
+    /// Null while the store cannot be read.
+    streams: Option<u64>,
+    /// On this node.
+    stream_readers: usize,
 }
 
 /// This node's live calls: all so far, those that went through the store, and those in memory.
@@ -196,6 +200,8 @@ pub async fn dashboard_data(app: &App, input: Input) -> Result<Json<Data>, Probl
         members: app.cluster.iter().flat_map(|it| it.members()).map(Member::from).collect(),
         trouble: app.trouble().await,
         jobs: app.queues.store().summary().await.ok().map(Jobs::from),
+        streams: app.streams.count().await,
+        stream_readers: app.streams.readers(),
         keys: keys.await.map_err(|_| Problem::shutting_down())?,
         traffic: Traffic::of(&app.metrics),
     }))

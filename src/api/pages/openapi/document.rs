@@ -15,9 +15,10 @@ const ABOUT: &str = "Carries work to a fleet of workers and the answer back, ove
 const BEARER: &str = "`ESUB_API_TOKEN`, if the server has one, or a grant. Routes marked admin need \
     `ESUB_ADMIN_TOKEN` if that is set. A websocket may send the parameter `access_token` instead.";
 
-const TAGS: [(&str, &str); 5] = [
+const TAGS: [(&str, &str); 6] = [
     ("replies", "Wait on a key, and reply to whoever holds it. Errors are plain text."),
     ("queues", "Jobs on disk, and calls that wait for a worker's reply. Errors are JSON."),
+    ("streams", "Logs that many readers follow, in the Durable Streams protocol; a call's output."),
     ("topics", "Copy each job to every queue whose subscription matches it."),
     ("cluster", "What nodes ask of each other. The bearer token here is `ESUB_CLUSTER_TOKEN`."),
     ("server", "Health, metrics, and the pages for people."),

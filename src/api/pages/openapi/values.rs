@@ -47,6 +47,9 @@ pub fn refine_parameter(parameter: &mut Value) {
         if parameter["description"].as_str().is_some_and(|text| text.contains("`backoff`")) {
             parameter["schema"]["pattern"] = format!("^backoff$|{DURATION}").into();
         }
+        if parameter["description"].as_str().is_some_and(|text| text.starts_with("`long-poll`")) {
+            parameter["schema"] = json!({ "type": "string", "enum": ["long-poll", "sse"] });
+        }
         if name == "token" && parameter["description"].is_null() {
             parameter["description"] = "The key's token; or the header `Esub-Token`".into();
         }

@@ -14,7 +14,9 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::service::Service;
 
 use super::watch::Watch;
-use crate::web::server::{Endpoint, RequestBody, ResponseFuture, Upgrade, has_header_token};
+use crate::web::server::{
+    Endless, Endpoint, RequestBody, ResponseFuture, Upgrade, has_header_token,
+};
 
 pub struct Parked {
     pub handler: ResponseFuture,
@@ -28,7 +30,7 @@ pub struct Resumed(pub Response);
 #[derive(Clone, Copy)]
 pub struct Shape {
     is_head: bool,
-    is_http10: bool,
+    pub is_http10: bool,
     keep_alive: bool,
 }
 
@@ -41,6 +43,10 @@ impl Shape {
             is_http10,
             keep_alive: !asks("close") && (!is_http10 || asks("keep-alive")),
         }
+    }
+
+    pub fn is_endless(self, response: &Response) -> bool {
+        !self.is_head && response.extensions().get::<Endless>().is_some()
     }
 
     pub fn stand_in_request(self) -> String {
@@ -85,8 +91,13 @@ impl Future for Exchange {
     type Output = Result<http::Response<ResponseBody>, Infallible>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Some((pending, _)) = &mut self.0 else { return Poll::Pending };
+        let Some((pending, watch)) = &mut self.0 else { return Poll::Pending };
         let mut response = ready!(pending.handler.as_mut().poll(cx));
+        if pending.shape.is_endless(&response) {
+            pending.handler = Box::pin(std::future::ready(response));
+            watch.ask_to_leave();
+            return Poll::Pending;
+        }
         let Some((_, watch)) = self.0.take() else { return Poll::Pending };
         let mut upgrade = None;
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {

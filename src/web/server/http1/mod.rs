@@ -18,6 +18,7 @@
 //! Parking also closes a gap: hyper stops watching for a hang-up while it holds unparsed bytes,
 //! such as a pipelined request or a stray CRLF. A request in that state is parked at once.
 
+mod endless;
 mod exchange;
 #[cfg(test)]
 mod tests;
@@ -44,8 +45,6 @@ use watch::{Watch, WatchedIo};
 const TICK: Duration = Duration::from_millis(50);
 /// Ticks slow down to this while an upload or a download goes on.
 const SLOWEST_TICK: Duration = Duration::from_secs(1);
-/// Input kept for a parked request's successors. Past it we stop reading until it has answered.
-const MAX_READ_AHEAD: usize = 64 * 1024;
 
 /// Why a connection came out of hyper.
 enum Pause {
@@ -77,10 +76,24 @@ pub async fn serve(mut transport: Transport, server: &Arc<Server>, endpoint: &Ar
                     Err(last_words) => break last_words,
                 }
             }
-            Pause::Waiting(parked) => match wait(&mut transport, parked).await {
-                Some(answered) => resumed = Some(answered),
-                None => return,
-            },
+            Pause::Waiting(Parked { mut handler, shape }) => {
+                let answering = transport.unless_hung_up(|cx| handler.as_mut().poll(cx));
+                let Some(answered) = answering.await.map(|it| Box::new(Resumed(it))) else {
+                    return;
+                };
+                drop(handler);
+                if shape.is_endless(&answered.0) {
+                    let parts = endless::split(answered, !shape.is_http10);
+                    match Box::pin(endless::pour(&mut transport, parts, !shape.is_http10, server))
+                        .await
+                    {
+                        Some(()) => break None,
+                        None => return,
+                    }
+                }
+                transport.put_back(shape.stand_in_request().as_bytes());
+                resumed = Some(answered);
+            }
             Pause::Upgraded(upgrade) => {
                 if let Some(session) = upgrade.start(transport) {
                     session.await;
@@ -127,7 +140,7 @@ async fn in_hyper(
                 Err(_) => Pause::Broken,
             }));
         }
-        if watch.is_waiting() && !watch.would_notice_a_hang_up() {
+        if watch.can_leave() || (watch.is_waiting() && !watch.would_notice_a_hang_up()) {
             return Poll::Ready(None);
         }
         while tick.as_mut().poll(cx).is_ready() {
@@ -163,23 +176,6 @@ async fn in_hyper(
         (None, _, None) => Pause::Idle { served: watch.progress().requests > 0 },
     };
     (transport, pause)
-}
-
-/// Polls a parked handler until it answers, or drops it when the client hangs up.
-async fn wait(transport: &mut Transport, mut parked: Parked) -> Option<Box<Resumed>> {
-    let response = poll_fn(|cx| {
-        while transport.unread().len() < MAX_READ_AHEAD {
-            match transport.poll_read_ahead(cx) {
-                Poll::Ready(true) => {}
-                Poll::Ready(false) => return Poll::Ready(None),
-                Poll::Pending => break,
-            }
-        }
-        parked.handler.as_mut().poll(cx).map(Some)
-    })
-    .await?;
-    transport.put_back(parked.shape.stand_in_request().as_bytes());
-    Some(Box::new(Resumed(response)))
 }
 
 /// Waits for more input. The error holds what to say before closing, if anything.

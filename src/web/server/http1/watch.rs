@@ -37,6 +37,8 @@ enum Phase {
     Between,
     /// The handler has the request.
     Handling,
+    /// The response is endless, and waits for the connection to come out of hyper.
+    Leaving,
     /// hyper has the response's body.
     Responding,
     /// The end of the response may still be in hyper's buffer.
@@ -102,6 +104,15 @@ impl Watch {
         if upgrade.is_some() {
             *self.upgrade.lock() = upgrade;
         }
+    }
+
+    pub fn ask_to_leave(&self) {
+        self.phase.store(Phase::Leaving);
+    }
+
+    /// An endless response waits, and hyper has nothing to write.
+    pub fn can_leave(&self) -> bool {
+        self.phase.load() == Phase::Leaving && self.writing.load() == Flow::Open
     }
 
     pub fn end_response(&self) {

@@ -3,6 +3,7 @@
 local function standing(fingerprint)
   if part.imported == fingerprint then return 'copied' end
   if part.importing then return part.importing == fingerprint and 'free' or 'other' end
+  if call('EXISTS', streams.NAMED) == 1 then return 'in_use' end
   return part.last_job == 0 and part.last_reply == 0 and part.records == 0 and 'free' or 'in_use'
 end
 
@@ -66,6 +67,22 @@ function add.call()
     it.failure, it.expires = calls.PURGED, after(reply_ttl)
   end
   if not calls.stored(it.key) then calls.insert(it) end
+end
+
+function add.stream()
+  local it = streams.read_new()
+  fill(it, number, 'first', 'tail', 'expires')
+  fill(it, some_text, 'seq', 'closer', 'call', 'nonce')
+  it.emitted = number()
+  streams.save(it)
+end
+
+function add.chunk()
+  streams.add_chunk(text(), number(), text())
+end
+
+function add.producer()
+  streams.add_producer(text(), text(), number(), number(), number())
 end
 
 function add.worker()

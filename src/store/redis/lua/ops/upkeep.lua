@@ -48,11 +48,13 @@ function operations.tick()
   end
   calls.expire()
   replies.expire()
+  local next_stream = streams.expire()
   repair.go_on()
   for _, queue in pairs(queues) do
     if queue then save_timer(queue) end
   end
   local timer = earlier(earlier(first_score(TIMERS), part.reply_timer), (discarding or part.repair) and now)
+  timer = earlier(timer, next_stream)
   -- Every node was going to tick now, and so learns of a later time by itself.
   wake_at(timer)
   part.timer = timer
