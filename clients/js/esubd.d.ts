@@ -20,6 +20,10 @@ export type JobOptions = {
      */
     label?: string;
     /**
+     * Jobs of one group run in order, and groups take turns.
+     */
+    group?: string;
+    /**
      * Deliveries before it is dead; 0 is unlimited.
      */
     maxAttempts?: number;
@@ -31,6 +35,11 @@ export type JobOptions = {
      * Their names come out in lower case.
      */
     attributes?: Record<string, string>;
+    /**
+     * Handed to the worker, as is `tracestate`, if it is valid.
+     */
+    traceparent?: string;
+    tracestate?: string;
     contentType?: string;
     signal?: AbortSignal;
 };
@@ -61,6 +70,12 @@ export declare class Job extends Reply {
     attempts: number;
     /** @type {string | undefined} */
     label: string | undefined;
+    /** @type {string | undefined} */
+    group: string | undefined;
+    /** @type {string | undefined} */
+    traceparent: string | undefined;
+    /** @type {string | undefined} */
+    tracestate: string | undefined;
     /** @type {Record<string, string>} */
     attributes: Record<string, string>;
     /** Whether a caller waits for the reply. */
@@ -69,12 +84,34 @@ export declare class Job extends Reply {
     callId: string | undefined;
     /** In a worker, aborted once the handler's result is no longer wanted. */
     signal: AbortSignal;
+    /** Adds to its call's output, and resolves when there is room for more. */
+    emit: (value: unknown) => Promise<void>;
     /**
      * @param {Record<string, any>} fields As the server sends them.
+     * @param {(value: unknown) => Promise<void>} emit
      * @param {AbortSignal} signal
      */
-    constructor(fields: Record<string, any>, signal?: AbortSignal);
+    constructor(fields: Record<string, any>, emit: (value: unknown) => Promise<void>, signal?: AbortSignal);
 }
+export type QueueSettings = Record<"lease" | "delay" | "retention" | "timeout" | "backoff" | "maxBackoff" | "maxAttempts" | "maxJobs" | "concurrency" | "groupConcurrency", number> & {
+    rate: {
+        jobs: number;
+        per: number;
+    } | null;
+};
+export type Schedule = {
+    name: string;
+    cron: string;
+    zone: string;
+    /**
+     * As the server shows it.
+     */
+    job: Record<string, unknown>;
+    /**
+     * Its next five runs.
+     */
+    next: Date[];
+};
 /** Anything that the server refused, or that kept a request from it. The message is one line. */
 export declare class EsubdError extends Error {
     /** Stable, such as `unreachable`, `unauthorized` or `unknown_key`. */
@@ -133,6 +170,10 @@ export type KeyOptions = {
      * Rejects with its reason. On a psub it acts as `stop()`.
      */
     signal?: AbortSignal;
+};
+export type CallEvent = Reply & {
+    type: "output" | "retry" | "reply";
+    attempts?: number;
 };
 export type PsubOptions = {
     /**
@@ -293,6 +334,22 @@ export declare class Client {
         wait?: number;
     }): Promise<Reply>;
     /**
+     * A call's events from the first, through any outage. It fails as `call` does.
+     * @param {string} queue
+     * @param {string} id
+     * @param {KeyOptions} options
+     */
+    events(queue: string, id: string, options?: KeyOptions): AsyncGenerator<CallEvent, void, any>;
+    /**
+     * `startCall`, and then `events`. Leaving the loop does not cancel the call.
+     * @param {string} queue
+     * @param {Body} body
+     * @param {KeyOptions & JobOptions & {id?: string}} options
+     */
+    stream(queue: string, body?: Body, options?: KeyOptions & JobOptions & {
+        id?: string;
+    }): AsyncGenerator<CallEvent, void, any>;
+    /**
      * Null if there is no such call, or its outcome has expired.
      * @param {string} queue
      * @param {string} id
@@ -383,6 +440,38 @@ export declare class Client {
      */
     work(queues: string | readonly string[], handler: (job: Job) => unknown, options?: WorkOptions): Promise<void>;
     /**
+     * Changes the settings that are named, and resolves to them all. Like schedules, it needs the
+     * admin token.
+     * @param {string} queue
+     * @param {Partial<QueueSettings>} settings
+     * @returns {Promise<QueueSettings>}
+     */
+    configure(queue: string, settings?: Partial<QueueSettings>): Promise<QueueSettings>;
+    /**
+     * Has a job pushed at each instant of `cron`. The same name again replaces it.
+     * @param {string} queue
+     * @param {string} name
+     * @param {string} cron
+     * @param {Body} body
+     * @param {Omit<JobOptions, "at" | "signal"> & {zone?: string, unique?: string}} options
+     * @returns {Promise<Schedule>}
+     */
+    setSchedule(queue: string, name: string, cron: string, body?: Body, { zone, ...options }?: Omit<JobOptions, "at" | "signal"> & {
+        zone?: string;
+        unique?: string;
+    }): Promise<Schedule>;
+    /**
+     * @param {string} queue
+     * @returns {Promise<Schedule[]>} By name.
+     */
+    schedules(queue: string): Promise<Schedule[]>;
+    /**
+     * False if there was none. The jobs that it has pushed stay.
+     * @param {string} queue
+     * @param {string} name
+     */
+    deleteSchedule(queue: string, name: string): Promise<boolean>;
+    /**
      * Waits for the next reply on a key, for ever or for `wait` seconds.
      * @param {string} key
      * @param {KeyOptions & {wait?: number}} options
@@ -430,3 +519,13 @@ export declare class Client {
      */
     psub(key: string, { token, signal, shared, confirm, replay, ...unknown }?: KeyOptions & PsubOptions): Promise<Psub>;
 }
+/**
+ * A token that opens the routes in `allow`, such as "POST /call/chat", for `ttl` seconds.
+ * @param {string | readonly string[]} allow
+ * @param {{secret: string, ttl?: number}} options `secret` is the server's `ESUB_GRANT_SECRET`. Of
+ *   several that are joined by commas, the first signs.
+ */
+export declare function grant(allow: string | readonly string[], options: {
+    secret: string;
+    ttl?: number;
+}): Promise<string>;

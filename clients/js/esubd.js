@@ -9,9 +9,12 @@
  * @property {Date | number | string} [at] Keeps it back until then: Unix seconds, or RFC 3339.
  * @property {number} [ttl] Seconds after which the job is dropped.
  * @property {string} [label] What workers can filter by.
+ * @property {string} [group] Jobs of one group run in order, and groups take turns.
  * @property {number} [maxAttempts] Deliveries before it is dead; 0 is unlimited.
  * @property {number} [timeout] Seconds that one attempt may last.
  * @property {Record<string, string>} [attributes] Their names come out in lower case.
+ * @property {string} [traceparent] Handed to the worker, as is `tracestate`, if it is valid.
+ * @property {string} [tracestate]
  * @property {string} [contentType]
  * @property {AbortSignal} [signal]
  */
@@ -91,8 +94,8 @@ function toName(value, what) {
  * @param {JobOptions} options
  */
 function readJobOptions(options) {
-  const { priority, delay, at, ttl, label, maxAttempts, timeout, ...others } = options;
-  const { attributes, contentType, signal, ...unknown } = others;
+  const { priority, delay, at, ttl, label, group, maxAttempts, timeout, ...others } = options;
+  const { attributes, traceparent, tracestate, contentType, signal, ...unknown } = others;
   // As seconds, that is beyond the year 5000.
   if (Number(at) > 1e11 && !(at instanceof Date)) {
     throw new RangeError("at is a Date or Unix seconds, not milliseconds");
@@ -103,10 +106,13 @@ function readJobOptions(options) {
     at: at instanceof Date ? at.getTime() / 1000 : at,
     ttl,
     label: toName(label, "label"),
+    group: toName(group, "group"),
     max_attempts: maxAttempts,
     timeout,
   });
-  return { query, attributes: attributes && toAttributes(attributes), contentType, signal, unknown };
+  const given = Object.entries({ traceparent, tracestate });
+  const trace = Object.fromEntries(given.filter(([, value]) => typeof value === "string" && fitsHeader(value)));
+  return { query, attributes: attributes && toAttributes(attributes), trace, contentType, signal, unknown };
 }
 
 /**
@@ -145,6 +151,219 @@ function warnOfUnknown(unknown) {
     warnedOf.add(name);
     console.warn(`esubd: the unknown option ${name} is ignored`);
   }
+}
+
+// Bodies, in requests, in JSON messages and in the user's hands.
+
+/** @typedef {string | ArrayBuffer | ArrayBufferView | Blob | {json: unknown}} Body */
+
+/** The bytes of a frame that every server takes, whatever its limit on bodies. */
+const SAFE_FRAME = 64 * 1024;
+
+const encoder = new TextEncoder();
+
+export class Reply {
+  /**
+   * @param {Uint8Array} bytes
+   * @param {string | null} contentType Null on a psub, which carries none.
+   */
+  constructor(bytes, contentType = null) {
+    this.bytes = bytes;
+    this.contentType = contentType;
+  }
+
+  text() {
+    return new TextDecoder().decode(this.bytes);
+  }
+
+  /** @returns {unknown} */
+  json() {
+    return JSON.parse(this.text());
+  }
+}
+
+/** One delivery of a job. */
+export class Job extends Reply {
+  /**
+   * @param {Record<string, any>} fields As the server sends them.
+   * @param {(value: unknown) => Promise<void>} emit
+   * @param {AbortSignal} signal
+   */
+  constructor(fields, emit, signal = new AbortController().signal) {
+    super(bytesOf(fields), fields.content_type);
+    /** @type {string} */
+    this.id = fields.id;
+    /** @type {string} */
+    this.queue = fields.queue;
+    /** @type {string} */
+    this.lease = fields.lease ?? "";
+    /** @type {number} 1 at first. */
+    this.attempts = fields.attempts;
+    /** @type {string | undefined} */
+    this.label = fields.label;
+    /** @type {string | undefined} */
+    this.group = fields.group;
+    /** @type {string | undefined} */
+    this.traceparent = fields.traceparent;
+    /** @type {string | undefined} */
+    this.tracestate = fields.tracestate;
+    /** @type {Record<string, string>} */
+    this.attributes = fields.attributes;
+    /** Whether a caller waits for the reply. */
+    this.isCall = "reply_to" in fields || "call_id" in fields || "live" in fields;
+    /** @type {string | undefined} The id of its call, unless that is live. */
+    this.callId = fields.call_id;
+    /** In a worker, aborted once the handler's result is no longer wanted. */
+    this.signal = signal;
+    /** Adds to its call's output, and resolves when there is room for more. */
+    this.emit = emit;
+  }
+}
+
+/** @type {(value: unknown) => value is string | ArrayBuffer | ArrayBufferView | Blob} */
+const isRaw = (value) =>
+  typeof value === "string" ||
+  ArrayBuffer.isView(value) ||
+  value instanceof ArrayBuffer ||
+  value instanceof Blob;
+
+/**
+ * A body with the type that `fetch` would give it, so that it means the same on a socket.
+ * @param {Body} body
+ * @param {string} [contentType]
+ */
+function toContent(body, contentType) {
+  if (isRaw(body)) {
+    const own = typeof body === "string" ? "text/plain;charset=UTF-8" : undefined;
+    return { body, contentType: contentType || (body instanceof Blob && body.type) || own };
+  }
+  if (body && Object.keys(body).join() === "json") {
+    return { body: toJson(body.json), contentType: contentType || "application/json" };
+  }
+  // fetch would send "[object Object]".
+  throw new TypeError("a body must be a string, bytes, a Blob, or { json } for JSON.stringify");
+}
+
+/**
+ * What a handler gave: text and bytes as they are, and the rest as JSON.
+ * @param {unknown} value
+ */
+function resultContent(value) {
+  // Copied, since a handler may fill its buffer again.
+  if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer) return toContent(toBytes(value).slice());
+  return toContent(isRaw(value) ? value : { json: value });
+}
+
+/** @type {(body: string | ArrayBuffer | ArrayBufferView) => boolean} Whether it might not fit in a frame. */
+const isLarge = (body) => (typeof body === "string" ? 3 * body.length : body.byteLength) > SAFE_FRAME / 2;
+
+/** @type {(view: ArrayBuffer | ArrayBufferView) => Uint8Array} */
+const toBytes = (view) =>
+  ArrayBuffer.isView(view) ? new Uint8Array(view.buffer, view.byteOffset, view.byteLength) : new Uint8Array(view);
+
+/** @param {unknown} value */
+function toJson(value) {
+  const text = JSON.stringify(value ?? null, (_, part) => {
+    // These would silently become null or {}.
+    const isLost =
+      typeof part === "number"
+        ? !Number.isFinite(part)
+        : part instanceof Map || part instanceof Set || part instanceof Promise;
+    if (isLost) throw new TypeError(`JSON cannot hold ${part}`);
+    return part;
+  });
+  if (text === undefined) throw new TypeError(`JSON cannot hold a ${typeof value}`);
+  return text;
+}
+
+/** @type {(text: string) => string} The server refuses half a character; `fetch` does this too. */
+const wellFormed = (text) => text.replace(/\p{Surrogate}/gu, "\ufffd");
+
+/**
+ * The fields of a message that carry a body.
+ * @param {string | ArrayBuffer | ArrayBufferView} body
+ * @param {string} [contentType]
+ */
+function contentFields(body, contentType) {
+  // JSON can make text six times as long, which a large body has no room for.
+  if (typeof body === "string" && body.length <= 8192) {
+    return { body: wellFormed(body), content_type: contentType };
+  }
+  const binary = byteString(typeof body === "string" ? body : toBytes(body));
+  return { body_base64: btoa(binary), content_type: contentType };
+}
+
+/** @param {Record<string, any>} fields */
+function bytesOf({ body, body_base64 }) {
+  if (typeof body === "string") return encoder.encode(body);
+  const binary = atob(body_base64);
+  const bytes = new Uint8Array(binary.length);
+  for (let index = 0; index < bytes.length; index++) bytes[index] = binary.charCodeAt(index);
+  return bytes;
+}
+
+/**
+ * A character for each byte, as headers and `btoa` want them.
+ * @param {Uint8Array | string} value
+ */
+function byteString(value) {
+  const bytes = typeof value === "string" ? encoder.encode(value) : value;
+  let text = "";
+  for (let start = 0; start < bytes.length; start += 8192) {
+    text += Reflect.apply(String.fromCharCode, null, bytes.subarray(start, start + 8192));
+  }
+  return text;
+}
+
+// A queue's settings and schedules, in the server's words and in ours.
+
+/**
+ * @typedef {Record<"lease" | "delay" | "retention" | "timeout" | "backoff" | "maxBackoff" |
+ *   "maxAttempts" | "maxJobs" | "concurrency" | "groupConcurrency", number> &
+ *   {rate: {jobs: number, per: number} | null}} QueueSettings
+ */
+
+/**
+ * @typedef {object} Schedule
+ * @property {string} name
+ * @property {string} cron
+ * @property {string} zone
+ * @property {Record<string, unknown>} job As the server shows it.
+ * @property {Date[]} next Its next five runs.
+ */
+
+/** @type {(fields: object, from: RegExp, to: (part: string) => string) => any} */
+const renamed = (fields, from, to) =>
+  Object.fromEntries(Object.entries(fields).map(([name, value]) => [name.replace(from, to), value]));
+
+/** @type {(settings: Partial<QueueSettings>) => object} */
+const settingsFields = (settings) => renamed(settings, /[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
+
+/** @type {(queue: any) => QueueSettings} */
+const settingsOf = ({ settings }) => renamed(settings, /_./g, (part) => part[1].toUpperCase());
+
+/** @type {(queue: string, name: string) => string} */
+const schedulePath = (queue, name) => `/queues/${segment(queue)}/schedules/${segment(name)}`;
+
+/** @type {(fields: any) => Schedule} */
+const scheduleOf = ({ name, cron, zone, job, next }) => ({
+  name,
+  cron,
+  zone,
+  job,
+  next: next.map((/** @type {number} */ time) => new Date(time * 1000)),
+});
+
+/**
+ * @param {Body} given
+ * @param {JobOptions & {unique?: string}} options
+ */
+async function scheduledJob(given, { unique, ...options }) {
+  const { query, attributes, trace, contentType: type, unknown } = readJobOptions(options);
+  refuseUnknown(unknown);
+  const { body, contentType } = toContent(given, type);
+  const content = contentFields(body instanceof Blob ? await body.arrayBuffer() : body, contentType);
+  return { ...query, unique: toName(unique, "unique") || undefined, attributes, ...trace, ...content };
 }
 
 // Ids in the form of the server's own, which rise, and so are much cheaper to store.
@@ -194,142 +413,6 @@ function firstWordOfSha256(text) {
     [a, b, c, d, e, f, g, h] = [(sum + majority) | 0, a, b, c, (d + sum) | 0, e, f, g];
   }
   return SHA_START[0] + a;
-}
-
-// Bodies, in requests, in JSON messages and in the user's hands.
-
-/** @typedef {string | ArrayBuffer | ArrayBufferView | Blob | {json: unknown}} Body */
-
-const encoder = new TextEncoder();
-
-export class Reply {
-  /**
-   * @param {Uint8Array} bytes
-   * @param {string | null} contentType Null on a psub, which carries none.
-   */
-  constructor(bytes, contentType = null) {
-    this.bytes = bytes;
-    this.contentType = contentType;
-  }
-
-  text() {
-    return new TextDecoder().decode(this.bytes);
-  }
-
-  /** @returns {unknown} */
-  json() {
-    return JSON.parse(this.text());
-  }
-}
-
-/** One delivery of a job. */
-export class Job extends Reply {
-  /**
-   * @param {Record<string, any>} fields As the server sends them.
-   * @param {AbortSignal} signal
-   */
-  constructor(fields, signal = new AbortController().signal) {
-    super(bytesOf(fields), fields.content_type);
-    /** @type {string} */
-    this.id = fields.id;
-    /** @type {string} */
-    this.queue = fields.queue;
-    /** @type {string} */
-    this.lease = fields.lease ?? "";
-    /** @type {number} 1 at first. */
-    this.attempts = fields.attempts;
-    /** @type {string | undefined} */
-    this.label = fields.label;
-    /** @type {Record<string, string>} */
-    this.attributes = fields.attributes;
-    /** Whether a caller waits for the reply. */
-    this.isCall = "reply_to" in fields || "call_id" in fields || "live" in fields;
-    /** @type {string | undefined} The id of its call, unless that is live. */
-    this.callId = fields.call_id;
-    /** In a worker, aborted once the handler's result is no longer wanted. */
-    this.signal = signal;
-  }
-}
-
-/** @type {(value: unknown) => value is string | ArrayBuffer | ArrayBufferView | Blob} */
-const isRaw = (value) =>
-  typeof value === "string" ||
-  ArrayBuffer.isView(value) ||
-  value instanceof ArrayBuffer ||
-  value instanceof Blob;
-
-/**
- * A body with the type that `fetch` would give it, so that it means the same on a socket.
- * @param {Body} body
- * @param {string} [contentType]
- */
-function toContent(body, contentType) {
-  if (isRaw(body)) {
-    const own = typeof body === "string" ? "text/plain;charset=UTF-8" : undefined;
-    return { body, contentType: contentType || (body instanceof Blob && body.type) || own };
-  }
-  if (body && Object.keys(body).join() === "json") {
-    return { body: toJson(body.json), contentType: contentType || "application/json" };
-  }
-  // fetch would send "[object Object]".
-  throw new TypeError("a body must be a string, bytes, a Blob, or { json } for JSON.stringify");
-}
-
-/** @param {unknown} value */
-function toJson(value) {
-  const text = JSON.stringify(value ?? null, (_, part) => {
-    // These would silently become null or {}.
-    const isLost =
-      typeof part === "number"
-        ? !Number.isFinite(part)
-        : part instanceof Map || part instanceof Set || part instanceof Promise;
-    if (isLost) throw new TypeError(`JSON cannot hold ${part}`);
-    return part;
-  });
-  if (text === undefined) throw new TypeError(`JSON cannot hold a ${typeof value}`);
-  return text;
-}
-
-/** @type {(text: string) => string} The server refuses half a character; `fetch` does this too. */
-const wellFormed = (text) => text.replace(/\p{Surrogate}/gu, "\ufffd");
-
-/**
- * The fields of a message that carry a body.
- * @param {string | ArrayBuffer | ArrayBufferView} body
- * @param {string} [contentType]
- */
-function contentFields(body, contentType) {
-  // JSON can make text six times as long, which a large body has no room for.
-  if (typeof body === "string" && body.length <= 8192) {
-    return { body: wellFormed(body), content_type: contentType };
-  }
-  const view = typeof body === "string" ? encoder.encode(body) : body;
-  const bytes = ArrayBuffer.isView(view)
-    ? new Uint8Array(view.buffer, view.byteOffset, view.byteLength)
-    : new Uint8Array(view);
-  return { body_base64: btoa(byteString(bytes)), content_type: contentType };
-}
-
-/** @param {Record<string, any>} fields */
-function bytesOf({ body, body_base64 }) {
-  if (typeof body === "string") return encoder.encode(body);
-  const binary = atob(body_base64);
-  const bytes = new Uint8Array(binary.length);
-  for (let index = 0; index < bytes.length; index++) bytes[index] = binary.charCodeAt(index);
-  return bytes;
-}
-
-/**
- * A character for each byte, as headers and `btoa` want them.
- * @param {Uint8Array | string} value
- */
-function byteString(value) {
-  const bytes = typeof value === "string" ? encoder.encode(value) : value;
-  let text = "";
-  for (let start = 0; start < bytes.length; start += 8192) {
-    text += Reflect.apply(String.fromCharCode, null, bytes.subarray(start, start + 8192));
-  }
-  return text;
 }
 
 // What can go wrong, and how the server says so.
@@ -428,6 +511,10 @@ const unreachable = (address, detail) => new EsubdError("unreachable", address, 
 const isOutage = ({ status, code }) =>
   status === 503 || ["unreachable", "connection_lost", "unavailable"].includes(code);
 
+/** @type {(receipt: any) => boolean} Whether the same may yet work. A socket gives no status, only a code. */
+const isPassing = (receipt) =>
+  isOutage(receipt) || ["store_unavailable", "store_damaged", "busy", "shutting_down"].includes(receipt.code);
+
 // Clocks and pauses. Times are in seconds.
 
 const CONNECT_TIMEOUT = 5;
@@ -500,8 +587,6 @@ const node = globalProcess?.versions?.node ? globalProcess : undefined;
 
 // A websocket of JSON messages, on which all that is posted in one turn shares a frame.
 
-/** The bytes of a frame that every server takes, whatever its limit on bodies. */
-const SAFE_FRAME = 64 * 1024;
 const MOST_IN_A_FRAME = 1000;
 
 /** @type {(text: string) => number} No fewer than its bytes, and those of a comma and brackets. */
@@ -778,14 +863,14 @@ class Session {
    * @param {string} address
    * @param {KeyOptions & {method: string, path: string, query?: Record<string, unknown>,
    *   body?: Body, contentType?: string, attributes?: Record<string, string>, deadline?: number,
-   *   longest?: number, timeout?: number}} request
+   *   longest?: number, timeout?: number, trace?: object}} request
    */
   async exchange(address, request) {
     const { method, body, deadline, token = this.token, longest = LONGEST_POLL } = request;
     const wait = Math.min(Math.max((deadline ?? 0) - now(), 0), longest);
     const query = { ...request.query };
     if (deadline !== undefined && wait < Infinity) query.wait = wait;
-    const headers = new Headers();
+    const headers = new Headers({ ...request.trace });
     if (this.apiToken) headers.set("authorization", `Bearer ${this.apiToken}`);
     const content = body === undefined ? undefined : toContent(body, request.contentType);
     if (content?.contentType) headers.set("content-type", content.contentType);
@@ -879,7 +964,7 @@ class Caller {
 
   /**
    * @param {ReturnType<typeof toContent> & KeyOptions & {queue: string, wait: number,
-   *   query: Record<string, string>, attributes?: Record<string, string>}} call
+   *   query: Record<string, string>, attributes?: Record<string, string>, trace: object}} call
    *   Its query has `id` or `live`.
    */
   async call(call) {
@@ -921,10 +1006,10 @@ class Caller {
    * Null if it must go by HTTP: a message that spoiled its frame would fail other calls.
    * @param {Parameters<Caller["call"]>[0]} call
    */
-  #message({ queue, query, body, contentType, attributes, token = this.#session.token }) {
+  #message({ queue, query, body, contentType, attributes, trace, token = this.#session.token }) {
     if (body instanceof Blob || !fitsHeader(contentType ?? "")) return null;
     if ((typeof body === "string" ? body.length : body.byteLength) > SAFE_FRAME) return null;
-    const fields = { type: "call", queue, ...query, attributes, token: toName(token, "token") || undefined };
+    const fields = { type: "call", queue, ...query, attributes, ...trace, token: toName(token, "token") || undefined };
     const message = JSON.stringify(Object.assign(fields, contentFields(body, contentType)));
     // With room for `ref` and `wait`.
     return framedSize(message) < SAFE_FRAME - 100 ? message : null;
@@ -989,6 +1074,40 @@ function withCallId(id, outcome) {
     const own = Object.assign(new EsubdError(failure.code, "", ""), failure, { callId: id });
     throw Object.assign(own, { message: failure.message, stack: failure.stack });
   });
+}
+
+// Following a call's output.
+
+/**
+ * After a `retry`, throw away the output so far. A `reply` is the last.
+ * @typedef {Reply & {type: "output" | "retry" | "reply", attempts?: number}} CallEvent
+ */
+
+/**
+ * @param {Session} session
+ * @param {string} id
+ * @param {Parameters<Session["send"]>[0]} call A GET of the call.
+ * @returns {AsyncGenerator<CallEvent, void>}
+ */
+async function* followEvents(session, id, call) {
+  const request = { ...call, path: `${call.path}/events`, deadline: Infinity };
+  for (let offset = "-1"; ; request.patience = Infinity) {
+    const sent = session.send({ ...request, query: { offset, live: "long-poll" } });
+    const { address, status, headers, reply } = await withCallId(id, sent.then((it) => (check(it), it)));
+    for (const fields of status === 200 ? /** @type {Record<string, any>[]} */ (reply.json()) : []) {
+      const { type, attempts, code, detail } = fields;
+      if (type === "failed") throw Object.assign(new EsubdError(code, address, detail), { callId: id });
+      if (!["output", "retry", "reply"].includes(type)) continue;
+      const bytes = type === "retry" ? new Uint8Array() : bytesOf(fields);
+      yield Object.assign(new Reply(bytes, fields.content_type), { type, attempts });
+      if (type === "reply") return;
+    }
+    offset = headers.get("stream-next-offset") ?? "";
+    if (!offset || headers.get("stream-closed") === "true") {
+      const detail = "The call's events ended with no reply, or a proxy drops Stream-Next-Offset";
+      throw Object.assign(new EsubdError("bad_response", address, detail), { callId: id });
+    }
+  }
 }
 
 // A websocket that gets a key's replies.
@@ -1242,12 +1361,6 @@ class Settlement {
     this.contentType = contentType;
   }
 
-  /** Whether its message might not fit in a frame. */
-  get isLarge() {
-    const { body = "" } = this;
-    return (typeof body === "string" ? 3 * body.length : body.byteLength) > SAFE_FRAME / 2;
-  }
-
   /** @param {Job} job */
   request(job) {
     const { query, body, contentType } = this;
@@ -1285,16 +1398,13 @@ class Settlement {
 const GIVEN_BACK = new Settlement("nack", { count: 0, to: "front" });
 
 /**
- * Throws if the result shows that the handler did not run, or cannot be a call's reply.
+ * Throws if the result cannot be a call's reply.
  * @param {Job} job
  * @param {unknown} result
  */
 async function succeeded(job, result) {
-  if (/Generator]$/.test(Object.prototype.toString.call(result))) {
-    throw new TypeError("the handler returned a generator, which nothing runs");
-  }
   if (!job.isCall || result === undefined || result === null) return new Settlement("ack");
-  const { body, contentType } = toContent(isRaw(result) ? result : { json: result });
+  const { body, contentType } = resultContent(result);
   return new Settlement("ack", {}, body instanceof Blob ? await body.arrayBuffer() : body, contentType);
 }
 
@@ -1341,10 +1451,172 @@ function describe(thrown) {
 const clip = (text, bytes) =>
   wellFormed(text.slice(0, new TextEncoder().encodeInto(text, new Uint8Array(bytes)).read));
 
+// A call's output, from its handler until the server has stored it.
+
+/** With so many bytes unstored, an emit waits. */
+const OUTPUT_WINDOW = 1 << 20;
+/** The most that is held for a handler that does not wait, or to be joined into a reply. */
+const MOST_OUTPUT = 64 << 20;
+/** About what an event costs besides its body. */
+const EVENT_OVERHEAD = 128;
+/** Seconds for which a handler that awaits only its emits may keep the event loop to itself. */
+const LONGEST_TURN = 0.05;
+
+/** @type {(body: ReturnType<typeof resultContent>["body"]) => number} */
+const weight = (body) =>
+  EVENT_OVERHEAD + (typeof body === "string" ? body.length : body instanceof Blob ? body.size : body.byteLength);
+
+class Output {
+  /** @type {(ReturnType<typeof resultContent> & {seq?: number})[]} With a `seq`, one may have arrived. */
+  #unstored = [];
+  #bytes = 0;
+  #nextSeq = 0;
+  #turnStart = now();
+  /** The first half of a character that the last text ended with. */
+  #half = "";
+  /** @type {Promise<void> | undefined} */
+  #sending;
+  #session;
+  #holder;
+
+  /**
+   * @param {Session} session
+   * @param {{job: Job, feed?: Feed, lease: number, refused: (why: {code: string, detail: string}) => void}} holder
+   *   `refused` ends the attempt.
+   */
+  constructor(session, holder) {
+    this.#session = session;
+    this.#holder = holder;
+  }
+
+  /**
+   * Resolves when there is room for more. It never rejects, since it may not be awaited.
+   * @param {unknown} value
+   */
+  add(value) {
+    const { job } = this.#holder;
+    // Only a durable call has events.
+    if (job.callId !== undefined && !job.signal.aborted) {
+      const event = resultContent(typeof value === "string" ? this.#wholeCharacters(value) : value);
+      this.#unstored.push(event);
+      this.#bytes += weight(event.body);
+      if (this.#bytes > MOST_OUTPUT) this.#holder.refused({ code: "busy", detail: "await job.emit(), to let it catch up" });
+      this.#sending ??= this.#send();
+    }
+    if (this.#bytes > OUTPUT_WINDOW) return this.stored();
+    if (now() - this.#turnStart < LONGEST_TURN) return Promise.resolve();
+    return sleep(0).then(() => void (this.#turnStart = now()));
+  }
+
+  async stored() {
+    await this.#sending;
+  }
+
+  /** @param {string} text */
+  #wholeCharacters(text) {
+    const joined = this.#half + text;
+    this.#half = /[\ud800-\udbff]/.test(joined.slice(-1)) ? joined.slice(-1) : "";
+    return this.#half ? joined.slice(0, -1) : joined;
+  }
+
+  /** All that gathers during one write shares the next. */
+  async #send() {
+    const holder = this.#holder;
+    await undefined;
+    for (let giveUp; this.#unstored.length > 0 && !holder.job.signal.aborted; ) {
+      const [count, receipt] = await (this.#sendOnSocket() ?? this.#post());
+      if (receipt?.ok) {
+        for (const { body } of this.#unstored.splice(0, count)) this.#bytes -= weight(body);
+        giveUp = undefined;
+      } else if (receipt && isPassing(receipt) && now() < (giveUp ??= now() + holder.lease)) {
+        await sleep(0.25);
+      } else if (receipt) {
+        holder.refused(receipt);
+        break;
+      }
+    }
+    this.#unstored = [];
+    this.#bytes = 0;
+    this.#sending = undefined;
+  }
+
+  /** @returns {Promise<[number, any]> | undefined} How many went, and their receipt if it came. */
+  #sendOnSocket() {
+    const { feed, job } = this.#holder;
+    if (!feed || feed.wire.hasEnded) return undefined;
+    const messages = [];
+    for (const event of this.#unstored) {
+      const { body, contentType } = event;
+      if (body instanceof Blob || isLarge(body)) break;
+      const seq = (event.seq ??= this.#nextSeq++);
+      messages.push({ type: "emit", lease: job.lease, seq, ...contentFields(body, contentType) });
+    }
+    return messages.length > 0 ? feed.emit(messages).then((receipt) => [messages.length, receipt]) : undefined;
+  }
+
+  /** @returns {Promise<[number, any]>} */
+  async #post() {
+    const [first] = this.#unstored;
+    if (first.seq === undefined) this.#joinText();
+    const { body, contentType } = first;
+    const query = { seq: (first.seq ??= this.#nextSeq++) };
+    const request = { method: "POST", path: leasePath(this.#holder.job, "emit"), query, body, contentType };
+    try {
+      return [1, { ok: check(await this.#session.send({ ...request, patience: 0 })) }];
+    } catch (failure) {
+      return [1, failure instanceof EsubdError ? failure : { code: "refused", detail: `${failure}` }];
+    }
+  }
+
+  /** Each request costs a sync, so the text that has gathered becomes one event. */
+  #joinText() {
+    const [first] = this.#unstored;
+    /** @type {(event: typeof first) => boolean} */
+    const isText = (event) => typeof event?.body === "string" && event.contentType !== "application/json";
+    let count = 1;
+    while (isText(first) && isText(this.#unstored[count]) && weight(first.body) + weight(this.#unstored[count].body) < 16_384) {
+      first.body = `${first.body}${this.#unstored[count++].body}`;
+    }
+    this.#unstored.splice(1, count - 1);
+    this.#bytes -= (count - 1) * EVENT_OVERHEAD;
+  }
+}
+
+/**
+ * A handler's result. A generator or an async iterable is run, and what it yields emitted; its
+ * result is what it returns, or else its yields joined, if all were text or bytes.
+ * @param {Job} job
+ * @param {any} result
+ */
+async function streamed(job, result) {
+  const steps = result?.[Symbol.toStringTag] === "Generator" ? result : result?.[Symbol.asyncIterator]?.();
+  if (!steps) return result;
+  /** @type {any[] | undefined} */
+  let parts = job.isCall ? [] : undefined;
+  let size = 0;
+  for (;;) {
+    const { done, value } = await steps.next();
+    if (done) return value ?? (parts?.every((part) => typeof part === "string") ? parts.join("") : parts && new Blob(parts));
+    try {
+      job.signal.throwIfAborted();
+      const content = parts && resultContent(value);
+      if (content?.contentType === "application/json") parts = undefined;
+      if (parts && content) {
+        parts.push(content.body);
+        size += weight(content.body) - EVENT_OVERHEAD;
+        if (size > MOST_OUTPUT) throw new RangeError("the output is too large to be a reply");
+      }
+      await job.emit(value);
+    } catch (failure) {
+      // So that its `finally` runs.
+      await steps.return?.();
+      throw failure;
+    }
+  }
+}
+
 // A job in a worker's hands, from its arrival until the server has its settlement.
 
-/** The codes of a 503, after which the same settlement may work. */
-const PASSING = ["store_unavailable", "store_damaged", "busy", "shutting_down", "unavailable"];
 const REPEAT_AFTER = 0.5;
 
 class Delivery {
@@ -1352,6 +1624,8 @@ class Delivery {
   /** @type {((settlement: Settlement) => void) | undefined} Set while the handler runs. */
   #finish;
   #extendedAt = now();
+  /** @type {Output} */
+  #output;
   #session;
   #terms;
 
@@ -1364,10 +1638,12 @@ class Delivery {
   constructor(session, terms, fields, feed) {
     this.#session = session;
     this.#terms = terms;
-    this.job = new Job(fields, this.#control.signal);
+    this.job = new Job(fields, (value) => this.#output.add(value), this.#control.signal);
     /** Its lease ends with its socket. */
     this.isLive = "live" in fields;
     this.feed = feed;
+    this.lease = terms.lease;
+    this.#output = new Output(session, this);
   }
 
   /**
@@ -1390,6 +1666,8 @@ class Delivery {
       // Not at once: the jobs that came with this one must be noted before a handler can block.
       Promise.resolve(job)
         .then(handler)
+        .then((result) => streamed(job, result))
+        .finally(() => this.#output.stored())
         .then((result) => succeeded(job, result))
         .then(finish, (failure) => finish(job.signal.aborted ? GIVEN_BACK : failed(job, failure, retryDelay)));
     });
@@ -1399,6 +1677,13 @@ class Delivery {
   revoke() {
     if (!this.#finish || settledByHand.has(this.job)) return;
     this.#control.abort(new DOMException("the job was cancelled, or its lease ended", "AbortError"));
+  }
+
+  /** @param {{code: string, detail: string}} why Some of its output was not stored. */
+  refused({ code, detail }) {
+    if (code === "lease_lost" || !this.#finish) return this.revoke();
+    const cause = new Error(`The output was refused: ${detail}`);
+    this.#interrupt(cause, failed(this.job, cause.message, this.#terms.retryDelay));
   }
 
   giveBack() {
@@ -1442,12 +1727,11 @@ class Delivery {
     for (;;) {
       const receipt = (await this.#tell(settlement)) ?? (await this.#post(settlement, giveUp));
       if (receipt.ok || receipt.cancelled) return;
-      const isPassing = PASSING.includes(receipt.code) || isOutage(receipt);
-      if (isPassing && now() < giveUp) {
+      if (isPassing(receipt) && now() < giveUp) {
         await sleep(REPEAT_AFTER);
         continue;
       }
-      const next = isPassing ? undefined : settlement.instead(job, receipt, retryDelay);
+      const next = isPassing(receipt) ? undefined : settlement.instead(job, receipt, retryDelay);
       if (next) {
         settlement = next;
         continue;
@@ -1467,7 +1751,7 @@ class Delivery {
     const { feed, job } = this;
     if (!feed || feed.wire.hasEnded) return undefined;
     // A frame that is too large would close the socket, and so fail the other live calls on it.
-    if (settlement.isLarge) {
+    if (isLarge(settlement.body ?? "")) {
       const answer = await this.#session.exchange(feed.address, settlement.request(job)).catch(() => {});
       if (answer?.status === 413) return refusal(answer);
       // Its slot is freed only on the socket.
@@ -1508,6 +1792,8 @@ class Delivery {
 class Feed {
   /** @type {Map<string, ((receipt?: Record<string, any>) => void)[]>} By lease, oldest first. */
   #due = new Map();
+  /** @type {Map<string, (answer?: Record<string, any>) => void>} By lease. */
+  #emitting = new Map();
   /** It opens on hold, so that running jobs can be adopted before new ones take their slots. */
   #isOnHold = true;
   #wantsJobs = false;
@@ -1532,12 +1818,13 @@ class Feed {
     this.wire = new Wire(session, address, path, { ...query, cancel: 1, hold: 1 }, (message) => {
       this.silence = this.unanswered = 0;
       if (message.type === "settled") this.#receipt(message);
+      else if (message.type === "emitted") this.#emitting.get(message.lease)?.(message);
       else if (message.type === "held") this.#heard();
       else hear(message);
     });
     this.wire.closed.then(() => {
       this.#heard();
-      for (const resolve of [...this.#due.values()].flat()) resolve();
+      for (const resolve of [...this.#due.values(), ...this.#emitting.values()].flat()) resolve();
     });
   }
 
@@ -1551,6 +1838,26 @@ class Feed {
       if (this.wire.hasEnded) return resolve(undefined);
       this.#due.set(message.lease, [...(this.#due.get(message.lease) ?? []), resolve]);
       this.wire.post(JSON.stringify(message));
+    });
+  }
+
+  /**
+   * As `ask`, for one lease's emits: the receipt is their first failure, unless all were stored.
+   * @param {{type: string, lease: string, seq: number}[]} messages
+   * @returns {Promise<Record<string, any> | undefined>}
+   */
+  emit(messages) {
+    const { lease, seq } = messages[messages.length - 1];
+    /** @type {Record<string, any> | undefined} */
+    let failure;
+    return new Promise((resolve) => {
+      this.#emitting.set(lease, (answer) => {
+        if (!answer?.ok) failure ??= answer;
+        if (answer && answer.seq < seq) return;
+        this.#emitting.delete(lease);
+        resolve(answer?.ok ? answer : failure);
+      });
+      for (const message of messages) this.wire.post(JSON.stringify(message));
     });
   }
 
@@ -1973,13 +2280,13 @@ export class Client {
    * @returns {Promise<Reply>}
    */
   async call(queue, body = "", { wait = 30, id, live, token, ...options } = {}) {
-    const { query, attributes, contentType, signal, unknown } = readJobOptions(options);
+    const { query, attributes, trace, contentType, signal, unknown } = readJobOptions(options);
     warnOfUnknown(unknown);
     id = toName(id, "id");
     if (!live) query.id = id || newCallId();
     else if (id || query.delay || query.at) throw new TypeError("a live call takes no id, delay or at");
     else query.live = "1";
-    const call = { queue, wait, query, attributes, token, signal, ...toContent(body, contentType) };
+    const call = { queue, wait, query, attributes, trace, token, signal, ...toContent(body, contentType) };
     return withCallId(query.id, this.#caller.call(call));
   }
 
@@ -2030,6 +2337,27 @@ export class Client {
       return check(answer) && answer.status === 200 ? answer.reply : null;
     });
     return withCallId(id, polled.then((it) => it ?? Promise.reject(outOfTime(address, queue, id, wait))));
+  }
+
+  /**
+   * A call's events from the first, through any outage. It fails as `call` does.
+   * @param {string} queue
+   * @param {string} id
+   * @param {KeyOptions} options
+   */
+  events(queue, id, options = {}) {
+    return followEvents(this.#session, id, aboutCall("GET", queue, id, options));
+  }
+
+  /**
+   * `startCall`, and then `events`. Leaving the loop does not cancel the call.
+   * @param {string} queue
+   * @param {Body} body
+   * @param {KeyOptions & JobOptions & {id?: string}} options
+   */
+  async *stream(queue, body = "", options = {}) {
+    const { token, signal } = options;
+    yield* this.events(queue, await this.startCall(queue, body, options), { token, signal });
   }
 
   /**
@@ -2089,7 +2417,7 @@ export class Client {
     if (!check(answer, "unknown_job")) return null;
     const fields = /** @type {JobStatus} */ (answer.reply.json());
     const { state, ahead, worker, reason } = fields;
-    return { job: new Job(fields), state, ahead, worker, reason };
+    return { job: this.#job(fields), state, ahead, worker, reason };
   }
 
   /**
@@ -2124,7 +2452,7 @@ export class Client {
     return this.#session.poll({ method: "POST", path, query, signal }, wait, (answer) => {
       check(answer);
       const [fields] = /** @type {{jobs: object[]}} */ (answer.reply.json()).jobs;
-      return fields ? new Job(fields) : null;
+      return fields ? this.#job(fields) : null;
     });
   }
 
@@ -2173,6 +2501,48 @@ export class Client {
    */
   async work(queues, handler, options = {}) {
     await new JobWorker(this.#session, queues, handler, options).run();
+  }
+
+  /**
+   * Changes the settings that are named, and resolves to them all. Like schedules, it needs the
+   * admin token.
+   * @param {string} queue
+   * @param {Partial<QueueSettings>} settings
+   * @returns {Promise<QueueSettings>}
+   */
+  async configure(queue, settings = {}) {
+    return settingsOf(await this.#json("PUT", `/queues/${segment(queue)}`, settingsFields(settings)));
+  }
+
+  /**
+   * Has a job pushed at each instant of `cron`. The same name again replaces it.
+   * @param {string} queue
+   * @param {string} name
+   * @param {string} cron
+   * @param {Body} body
+   * @param {Omit<JobOptions, "at" | "signal"> & {zone?: string, unique?: string}} options
+   * @returns {Promise<Schedule>}
+   */
+  async setSchedule(queue, name, cron, body = "", { zone, ...options } = {}) {
+    const job = await scheduledJob(body, options);
+    return scheduleOf(await this.#json("PUT", schedulePath(queue, name), { cron, zone, job }));
+  }
+
+  /**
+   * @param {string} queue
+   * @returns {Promise<Schedule[]>} By name.
+   */
+  async schedules(queue) {
+    return (await this.#json("GET", `/queues/${segment(queue)}/schedules?limit=1000`)).schedules.map(scheduleOf);
+  }
+
+  /**
+   * False if there was none. The jobs that it has pushed stay.
+   * @param {string} queue
+   * @param {string} name
+   */
+  async deleteSchedule(queue, name) {
+    return check(await this.#session.send({ method: "DELETE", path: schedulePath(queue, name) }), "unknown_schedule");
   }
 
   /**
@@ -2252,6 +2622,24 @@ export class Client {
     });
     return subscription;
   }
+
+  /** @type {(method: string, path: string, json?: object) => Promise<any>} */
+  async #json(method, path, json) {
+    const answer = await this.#session.send({ method, path, body: json && { json } });
+    check(answer);
+    return answer.reply.json();
+  }
+
+  /** @param {object} fields Of a job that no worker holds, so that each emit is a request. */
+  #job(fields) {
+    /** @type {Job} */
+    const job = new Job(fields, async (value) => {
+      if (job.callId === undefined) return;
+      const request = { method: "POST", path: leasePath(job, "emit"), once: true };
+      check(await this.#session.send({ ...request, ...resultContent(value) }));
+    });
+    return job;
+  }
 }
 
 /**
@@ -2270,3 +2658,33 @@ const aboutCall = (method, queue, id, options) =>
 
 /** @type {(queue: string, id: string) => string} */
 const jobPath = (queue, id) => `/queues/${segment(queue)}/jobs/${segment(id)}`;
+
+// Minting a grant, which is a JWT signed with HS256.
+
+const SHORTEST_SECRET = 32;
+
+/** @type {(value: Uint8Array | string) => string} */
+const base64url = (value) => btoa(byteString(value)).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+
+/**
+ * A token that opens the routes in `allow`, such as "POST /call/chat", for `ttl` seconds.
+ * @param {string | readonly string[]} allow
+ * @param {{secret: string, ttl?: number}} options `secret` is the server's `ESUB_GRANT_SECRET`. Of
+ *   several that are joined by commas, the first signs.
+ */
+export async function grant(allow, options) {
+  const { secret = "", ttl = 3600, ...unknown } = options ?? {};
+  refuseUnknown(unknown);
+  const bytes = new TextEncoder().encode(secret.split(",")[0].trim());
+  if (bytes.length < SHORTEST_SECRET) throw new RangeError(`secret needs ${SHORTEST_SECRET} bytes or more`);
+  if (!(Number.isFinite(ttl) && ttl > 0)) throw new RangeError("ttl must be positive and finite");
+  const entries = [allow].flat();
+  for (const entry of entries.filter((it) => !/^[A-Z]+ \/\S*$/.test(it))) {
+    throw new TypeError(`${JSON.stringify(entry)} is not a method and a percent-encoded path`);
+  }
+  const parts = [{ alg: "HS256", typ: "JWT" }, { exp: Math.ceil(Date.now() / 1000 + ttl), allow: entries }];
+  const signed = parts.map((part) => base64url(JSON.stringify(part))).join(".");
+  const key = await crypto.subtle.importKey("raw", bytes, { name: "HMAC", hash: "SHA-256" }, false, ["sign"]);
+  const signature = await crypto.subtle.sign("HMAC", key, new TextEncoder().encode(signed));
+  return `${signed}.${base64url(new Uint8Array(signature))}`;
+}

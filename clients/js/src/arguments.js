@@ -7,9 +7,12 @@
  * @property {Date | number | string} [at] Keeps it back until then: Unix seconds, or RFC 3339.
  * @property {number} [ttl] Seconds after which the job is dropped.
  * @property {string} [label] What workers can filter by.
+ * @property {string} [group] Jobs of one group run in order, and groups take turns.
  * @property {number} [maxAttempts] Deliveries before it is dead; 0 is unlimited.
  * @property {number} [timeout] Seconds that one attempt may last.
  * @property {Record<string, string>} [attributes] Their names come out in lower case.
+ * @property {string} [traceparent] Handed to the worker, as is `tracestate`, if it is valid.
+ * @property {string} [tracestate]
  * @property {string} [contentType]
  * @property {AbortSignal} [signal]
  */
@@ -89,8 +92,8 @@ export function toName(value, what) {
  * @param {JobOptions} options
  */
 export function readJobOptions(options) {
-  const { priority, delay, at, ttl, label, maxAttempts, timeout, ...others } = options;
-  const { attributes, contentType, signal, ...unknown } = others;
+  const { priority, delay, at, ttl, label, group, maxAttempts, timeout, ...others } = options;
+  const { attributes, traceparent, tracestate, contentType, signal, ...unknown } = others;
   // As seconds, that is beyond the year 5000.
   if (Number(at) > 1e11 && !(at instanceof Date)) {
     throw new RangeError("at is a Date or Unix seconds, not milliseconds");
@@ -101,10 +104,13 @@ export function readJobOptions(options) {
     at: at instanceof Date ? at.getTime() / 1000 : at,
     ttl,
     label: toName(label, "label"),
+    group: toName(group, "group"),
     max_attempts: maxAttempts,
     timeout,
   });
-  return { query, attributes: attributes && toAttributes(attributes), contentType, signal, unknown };
+  const given = Object.entries({ traceparent, tracestate });
+  const trace = Object.fromEntries(given.filter(([, value]) => typeof value === "string" && fitsHeader(value)));
+  return { query, attributes: attributes && toAttributes(attributes), trace, contentType, signal, unknown };
 }
 
 /**

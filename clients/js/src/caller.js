@@ -1,12 +1,12 @@
 // Getting a call to a server and its reply back: on a shared socket, or else by HTTP.
 
 import { fitsHeader, segment, toName } from "./arguments.js";
-import { contentFields } from "./content.js";
+import { SAFE_FRAME, contentFields } from "./content.js";
 import { EsubdError, isOutage, refusal } from "./errors.js";
 import { LONGEST_IDLE, Line } from "./line.js";
 import { LONGEST_POLL } from "./session.js";
 import { deadline, now } from "./time.js";
-import { SAFE_FRAME, framedSize } from "./wire.js";
+import { framedSize } from "./wire.js";
 /** @import { toContent } from "./content.js" */
 /** @import { KeyOptions, Session } from "./session.js" */
 
@@ -31,7 +31,7 @@ export class Caller {
 
   /**
    * @param {ReturnType<typeof toContent> & KeyOptions & {queue: string, wait: number,
-   *   query: Record<string, string>, attributes?: Record<string, string>}} call
+   *   query: Record<string, string>, attributes?: Record<string, string>, trace: object}} call
    *   Its query has `id` or `live`.
    */
   async call(call) {
@@ -73,10 +73,10 @@ export class Caller {
    * Null if it must go by HTTP: a message that spoiled its frame would fail other calls.
    * @param {Parameters<Caller["call"]>[0]} call
    */
-  #message({ queue, query, body, contentType, attributes, token = this.#session.token }) {
+  #message({ queue, query, body, contentType, attributes, trace, token = this.#session.token }) {
     if (body instanceof Blob || !fitsHeader(contentType ?? "")) return null;
     if ((typeof body === "string" ? body.length : body.byteLength) > SAFE_FRAME) return null;
-    const fields = { type: "call", queue, ...query, attributes, token: toName(token, "token") || undefined };
+    const fields = { type: "call", queue, ...query, attributes, ...trace, token: toName(token, "token") || undefined };
     const message = JSON.stringify(Object.assign(fields, contentFields(body, contentType)));
     // With room for `ref` and `wait`.
     return framedSize(message) < SAFE_FRAME - 100 ? message : null;

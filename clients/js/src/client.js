@@ -1,15 +1,18 @@
 // The methods.
 
+import { scheduleOf, schedulePath, scheduledJob, settingsFields, settingsOf } from "./admin.js";
 import { queuesPath, readJobOptions, refuseUnknown, segment, toName, warnOfUnknown } from "./arguments.js";
 import { newCallId } from "./call-id.js";
 import { Caller, outOfTime, withCallId } from "./caller.js";
-import { Job, toContent } from "./content.js";
+import { Job, resultContent, toContent } from "./content.js";
 import { EsubdError, check, refusal } from "./errors.js";
+import { followEvents } from "./events.js";
 import { Subscription } from "./psub.js";
 import { Session } from "./session.js";
 import { leasePath, settledByHand } from "./settlement.js";
 import { deadline } from "./time.js";
 import { JobWorker } from "./worker.js";
+/** @import { QueueSettings, Schedule } from "./admin.js" */
 /** @import { JobOptions } from "./arguments.js" */
 /** @import { Body, Reply } from "./content.js" */
 /** @import { Psub, PsubOptions } from "./psub.js" */
@@ -61,13 +64,13 @@ export class Client {
    * @returns {Promise<Reply>}
    */
   async call(queue, body = "", { wait = 30, id, live, token, ...options } = {}) {
-    const { query, attributes, contentType, signal, unknown } = readJobOptions(options);
+    const { query, attributes, trace, contentType, signal, unknown } = readJobOptions(options);
     warnOfUnknown(unknown);
     id = toName(id, "id");
     if (!live) query.id = id || newCallId();
     else if (id || query.delay || query.at) throw new TypeError("a live call takes no id, delay or at");
     else query.live = "1";
-    const call = { queue, wait, query, attributes, token, signal, ...toContent(body, contentType) };
+    const call = { queue, wait, query, attributes, trace, token, signal, ...toContent(body, contentType) };
     return withCallId(query.id, this.#caller.call(call));
   }
 
@@ -118,6 +121,27 @@ export class Client {
       return check(answer) && answer.status === 200 ? answer.reply : null;
     });
     return withCallId(id, polled.then((it) => it ?? Promise.reject(outOfTime(address, queue, id, wait))));
+  }
+
+  /**
+   * A call's events from the first, through any outage. It fails as `call` does.
+   * @param {string} queue
+   * @param {string} id
+   * @param {KeyOptions} options
+   */
+  events(queue, id, options = {}) {
+    return followEvents(this.#session, id, aboutCall("GET", queue, id, options));
+  }
+
+  /**
+   * `startCall`, and then `events`. Leaving the loop does not cancel the call.
+   * @param {string} queue
+   * @param {Body} body
+   * @param {KeyOptions & JobOptions & {id?: string}} options
+   */
+  async *stream(queue, body = "", options = {}) {
+    const { token, signal } = options;
+    yield* this.events(queue, await this.startCall(queue, body, options), { token, signal });
   }
 
   /**
@@ -177,7 +201,7 @@ export class Client {
     if (!check(answer, "unknown_job")) return null;
     const fields = /** @type {JobStatus} */ (answer.reply.json());
     const { state, ahead, worker, reason } = fields;
-    return { job: new Job(fields), state, ahead, worker, reason };
+    return { job: this.#job(fields), state, ahead, worker, reason };
   }
 
   /**
@@ -212,7 +236,7 @@ export class Client {
     return this.#session.poll({ method: "POST", path, query, signal }, wait, (answer) => {
       check(answer);
       const [fields] = /** @type {{jobs: object[]}} */ (answer.reply.json()).jobs;
-      return fields ? new Job(fields) : null;
+      return fields ? this.#job(fields) : null;
     });
   }
 
@@ -261,6 +285,48 @@ export class Client {
    */
   async work(queues, handler, options = {}) {
     await new JobWorker(this.#session, queues, handler, options).run();
+  }
+
+  /**
+   * Changes the settings that are named, and resolves to them all. Like schedules, it needs the
+   * admin token.
+   * @param {string} queue
+   * @param {Partial<QueueSettings>} settings
+   * @returns {Promise<QueueSettings>}
+   */
+  async configure(queue, settings = {}) {
+    return settingsOf(await this.#json("PUT", `/queues/${segment(queue)}`, settingsFields(settings)));
+  }
+
+  /**
+   * Has a job pushed at each instant of `cron`. The same name again replaces it.
+   * @param {string} queue
+   * @param {string} name
+   * @param {string} cron
+   * @param {Body} body
+   * @param {Omit<JobOptions, "at" | "signal"> & {zone?: string, unique?: string}} options
+   * @returns {Promise<Schedule>}
+   */
+  async setSchedule(queue, name, cron, body = "", { zone, ...options } = {}) {
+    const job = await scheduledJob(body, options);
+    return scheduleOf(await this.#json("PUT", schedulePath(queue, name), { cron, zone, job }));
+  }
+
+  /**
+   * @param {string} queue
+   * @returns {Promise<Schedule[]>} By name.
+   */
+  async schedules(queue) {
+    return (await this.#json("GET", `/queues/${segment(queue)}/schedules?limit=1000`)).schedules.map(scheduleOf);
+  }
+
+  /**
+   * False if there was none. The jobs that it has pushed stay.
+   * @param {string} queue
+   * @param {string} name
+   */
+  async deleteSchedule(queue, name) {
+    return check(await this.#session.send({ method: "DELETE", path: schedulePath(queue, name) }), "unknown_schedule");
   }
 
   /**
@@ -339,6 +405,24 @@ export class Client {
       throw failure;
     });
     return subscription;
+  }
+
+  /** @type {(method: string, path: string, json?: object) => Promise<any>} */
+  async #json(method, path, json) {
+    const answer = await this.#session.send({ method, path, body: json && { json } });
+    check(answer);
+    return answer.reply.json();
+  }
+
+  /** @param {object} fields Of a job that no worker holds, so that each emit is a request. */
+  #job(fields) {
+    /** @type {Job} */
+    const job = new Job(fields, async (value) => {
+      if (job.callId === undefined) return;
+      const request = { method: "POST", path: leasePath(job, "emit"), once: true };
+      check(await this.#session.send({ ...request, ...resultContent(value) }));
+    });
+    return job;
   }
 }
 

@@ -2,6 +2,9 @@
 
 /** @typedef {string | ArrayBuffer | ArrayBufferView | Blob | {json: unknown}} Body */
 
+/** The bytes of a frame that every server takes, whatever its limit on bodies. */
+export const SAFE_FRAME = 64 * 1024;
+
 const encoder = new TextEncoder();
 
 export class Reply {
@@ -28,9 +31,10 @@ export class Reply {
 export class Job extends Reply {
   /**
    * @param {Record<string, any>} fields As the server sends them.
+   * @param {(value: unknown) => Promise<void>} emit
    * @param {AbortSignal} signal
    */
-  constructor(fields, signal = new AbortController().signal) {
+  constructor(fields, emit, signal = new AbortController().signal) {
     super(bytesOf(fields), fields.content_type);
     /** @type {string} */
     this.id = fields.id;
@@ -42,6 +46,12 @@ export class Job extends Reply {
     this.attempts = fields.attempts;
     /** @type {string | undefined} */
     this.label = fields.label;
+    /** @type {string | undefined} */
+    this.group = fields.group;
+    /** @type {string | undefined} */
+    this.traceparent = fields.traceparent;
+    /** @type {string | undefined} */
+    this.tracestate = fields.tracestate;
     /** @type {Record<string, string>} */
     this.attributes = fields.attributes;
     /** Whether a caller waits for the reply. */
@@ -50,11 +60,13 @@ export class Job extends Reply {
     this.callId = fields.call_id;
     /** In a worker, aborted once the handler's result is no longer wanted. */
     this.signal = signal;
+    /** Adds to its call's output, and resolves when there is room for more. */
+    this.emit = emit;
   }
 }
 
 /** @type {(value: unknown) => value is string | ArrayBuffer | ArrayBufferView | Blob} */
-export const isRaw = (value) =>
+const isRaw = (value) =>
   typeof value === "string" ||
   ArrayBuffer.isView(value) ||
   value instanceof ArrayBuffer ||
@@ -76,6 +88,23 @@ export function toContent(body, contentType) {
   // fetch would send "[object Object]".
   throw new TypeError("a body must be a string, bytes, a Blob, or { json } for JSON.stringify");
 }
+
+/**
+ * What a handler gave: text and bytes as they are, and the rest as JSON.
+ * @param {unknown} value
+ */
+export function resultContent(value) {
+  // Copied, since a handler may fill its buffer again.
+  if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer) return toContent(toBytes(value).slice());
+  return toContent(isRaw(value) ? value : { json: value });
+}
+
+/** @type {(body: string | ArrayBuffer | ArrayBufferView) => boolean} Whether it might not fit in a frame. */
+export const isLarge = (body) => (typeof body === "string" ? 3 * body.length : body.byteLength) > SAFE_FRAME / 2;
+
+/** @type {(view: ArrayBuffer | ArrayBufferView) => Uint8Array} */
+const toBytes = (view) =>
+  ArrayBuffer.isView(view) ? new Uint8Array(view.buffer, view.byteOffset, view.byteLength) : new Uint8Array(view);
 
 /** @param {unknown} value */
 function toJson(value) {
@@ -105,11 +134,8 @@ export function contentFields(body, contentType) {
   if (typeof body === "string" && body.length <= 8192) {
     return { body: wellFormed(body), content_type: contentType };
   }
-  const view = typeof body === "string" ? encoder.encode(body) : body;
-  const bytes = ArrayBuffer.isView(view)
-    ? new Uint8Array(view.buffer, view.byteOffset, view.byteLength)
-    : new Uint8Array(view);
-  return { body_base64: btoa(byteString(bytes)), content_type: contentType };
+  const binary = byteString(typeof body === "string" ? body : toBytes(body));
+  return { body_base64: btoa(binary), content_type: contentType };
 }
 
 /** @param {Record<string, any>} fields */

@@ -1,15 +1,14 @@
 // A job in a worker's hands, from its arrival until the server has its settlement.
 
-import { Job } from "./content.js";
-import { EsubdError, check, isOutage, refusal } from "./errors.js";
+import { Job, isLarge } from "./content.js";
+import { EsubdError, check, isPassing, refusal } from "./errors.js";
+import { Output, streamed } from "./output.js";
 import { GIVEN_BACK, failed, leasePath, settledByHand, succeeded } from "./settlement.js";
 import { alarm, now, sleep } from "./time.js";
 /** @import { Feed } from "./feed.js" */
 /** @import { Session } from "./session.js" */
 /** @import { Settlement } from "./settlement.js" */
 
-/** The codes of a 503, after which the same settlement may work. */
-const PASSING = ["store_unavailable", "store_damaged", "busy", "shutting_down", "unavailable"];
 const REPEAT_AFTER = 0.5;
 
 export class Delivery {
@@ -17,6 +16,8 @@ export class Delivery {
   /** @type {((settlement: Settlement) => void) | undefined} Set while the handler runs. */
   #finish;
   #extendedAt = now();
+  /** @type {Output} */
+  #output;
   #session;
   #terms;
 
@@ -29,10 +30,12 @@ export class Delivery {
   constructor(session, terms, fields, feed) {
     this.#session = session;
     this.#terms = terms;
-    this.job = new Job(fields, this.#control.signal);
+    this.job = new Job(fields, (value) => this.#output.add(value), this.#control.signal);
     /** Its lease ends with its socket. */
     this.isLive = "live" in fields;
     this.feed = feed;
+    this.lease = terms.lease;
+    this.#output = new Output(session, this);
   }
 
   /**
@@ -55,6 +58,8 @@ export class Delivery {
       // Not at once: the jobs that came with this one must be noted before a handler can block.
       Promise.resolve(job)
         .then(handler)
+        .then((result) => streamed(job, result))
+        .finally(() => this.#output.stored())
         .then((result) => succeeded(job, result))
         .then(finish, (failure) => finish(job.signal.aborted ? GIVEN_BACK : failed(job, failure, retryDelay)));
     });
@@ -64,6 +69,13 @@ export class Delivery {
   revoke() {
     if (!this.#finish || settledByHand.has(this.job)) return;
     this.#control.abort(new DOMException("the job was cancelled, or its lease ended", "AbortError"));
+  }
+
+  /** @param {{code: string, detail: string}} why Some of its output was not stored. */
+  refused({ code, detail }) {
+    if (code === "lease_lost" || !this.#finish) return this.revoke();
+    const cause = new Error(`The output was refused: ${detail}`);
+    this.#interrupt(cause, failed(this.job, cause.message, this.#terms.retryDelay));
   }
 
   giveBack() {
@@ -107,12 +119,11 @@ export class Delivery {
     for (;;) {
       const receipt = (await this.#tell(settlement)) ?? (await this.#post(settlement, giveUp));
       if (receipt.ok || receipt.cancelled) return;
-      const isPassing = PASSING.includes(receipt.code) || isOutage(receipt);
-      if (isPassing && now() < giveUp) {
+      if (isPassing(receipt) && now() < giveUp) {
         await sleep(REPEAT_AFTER);
         continue;
       }
-      const next = isPassing ? undefined : settlement.instead(job, receipt, retryDelay);
+      const next = isPassing(receipt) ? undefined : settlement.instead(job, receipt, retryDelay);
       if (next) {
         settlement = next;
         continue;
@@ -132,7 +143,7 @@ export class Delivery {
     const { feed, job } = this;
     if (!feed || feed.wire.hasEnded) return undefined;
     // A frame that is too large would close the socket, and so fail the other live calls on it.
-    if (settlement.isLarge) {
+    if (isLarge(settlement.body ?? "")) {
       const answer = await this.#session.exchange(feed.address, settlement.request(job)).catch(() => {});
       if (answer?.status === 413) return refusal(answer);
       // Its slot is freed only on the socket.

@@ -95,3 +95,7 @@ export const unreachable = (address, detail) => new EsubdError("unreachable", ad
 /** @type {(failure: EsubdError) => boolean} */
 export const isOutage = ({ status, code }) =>
   status === 503 || ["unreachable", "connection_lost", "unavailable"].includes(code);
+
+/** @type {(receipt: any) => boolean} Whether the same may yet work. A socket gives no status, only a code. */
+export const isPassing = (receipt) =>
+  isOutage(receipt) || ["store_unavailable", "store_damaged", "busy", "shutting_down"].includes(receipt.code);

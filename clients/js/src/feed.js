@@ -6,6 +6,8 @@ import { Wire } from "./wire.js";
 export class Feed {
   /** @type {Map<string, ((receipt?: Record<string, any>) => void)[]>} By lease, oldest first. */
   #due = new Map();
+  /** @type {Map<string, (answer?: Record<string, any>) => void>} By lease. */
+  #emitting = new Map();
   /** It opens on hold, so that running jobs can be adopted before new ones take their slots. */
   #isOnHold = true;
   #wantsJobs = false;
@@ -30,12 +32,13 @@ export class Feed {
     this.wire = new Wire(session, address, path, { ...query, cancel: 1, hold: 1 }, (message) => {
       this.silence = this.unanswered = 0;
       if (message.type === "settled") this.#receipt(message);
+      else if (message.type === "emitted") this.#emitting.get(message.lease)?.(message);
       else if (message.type === "held") this.#heard();
       else hear(message);
     });
     this.wire.closed.then(() => {
       this.#heard();
-      for (const resolve of [...this.#due.values()].flat()) resolve();
+      for (const resolve of [...this.#due.values(), ...this.#emitting.values()].flat()) resolve();
     });
   }
 
@@ -49,6 +52,26 @@ export class Feed {
       if (this.wire.hasEnded) return resolve(undefined);
       this.#due.set(message.lease, [...(this.#due.get(message.lease) ?? []), resolve]);
       this.wire.post(JSON.stringify(message));
+    });
+  }
+
+  /**
+   * As `ask`, for one lease's emits: the receipt is their first failure, unless all were stored.
+   * @param {{type: string, lease: string, seq: number}[]} messages
+   * @returns {Promise<Record<string, any> | undefined>}
+   */
+  emit(messages) {
+    const { lease, seq } = messages[messages.length - 1];
+    /** @type {Record<string, any> | undefined} */
+    let failure;
+    return new Promise((resolve) => {
+      this.#emitting.set(lease, (answer) => {
+        if (!answer?.ok) failure ??= answer;
+        if (answer && answer.seq < seq) return;
+        this.#emitting.delete(lease);
+        resolve(answer?.ok ? answer : failure);
+      });
+      for (const message of messages) this.wire.post(JSON.stringify(message));
     });
   }
 

@@ -109,14 +109,14 @@ export class Session {
    * @param {string} address
    * @param {KeyOptions & {method: string, path: string, query?: Record<string, unknown>,
    *   body?: Body, contentType?: string, attributes?: Record<string, string>, deadline?: number,
-   *   longest?: number, timeout?: number}} request
+   *   longest?: number, timeout?: number, trace?: object}} request
    */
   async exchange(address, request) {
     const { method, body, deadline, token = this.token, longest = LONGEST_POLL } = request;
     const wait = Math.min(Math.max((deadline ?? 0) - now(), 0), longest);
     const query = { ...request.query };
     if (deadline !== undefined && wait < Infinity) query.wait = wait;
-    const headers = new Headers();
+    const headers = new Headers({ ...request.trace });
     if (this.apiToken) headers.set("authorization", `Bearer ${this.apiToken}`);
     const content = body === undefined ? undefined : toContent(body, request.contentType);
     if (content?.contentType) headers.set("content-type", content.contentType);

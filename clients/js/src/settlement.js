@@ -1,9 +1,8 @@
 // What a worker tells the server about a handler's result.
 
 import { segment, toParameters } from "./arguments.js";
-import { contentFields, isRaw, toContent, wellFormed } from "./content.js";
+import { contentFields, resultContent, wellFormed } from "./content.js";
 import { Fail, Snooze } from "./errors.js";
-import { SAFE_FRAME } from "./wire.js";
 /** @import { Job } from "./content.js" */
 
 /** The bytes of a reason that the server keeps. */
@@ -31,12 +30,6 @@ export class Settlement {
     this.query = query;
     this.body = body;
     this.contentType = contentType;
-  }
-
-  /** Whether its message might not fit in a frame. */
-  get isLarge() {
-    const { body = "" } = this;
-    return (typeof body === "string" ? 3 * body.length : body.byteLength) > SAFE_FRAME / 2;
   }
 
   /** @param {Job} job */
@@ -76,16 +69,13 @@ export class Settlement {
 export const GIVEN_BACK = new Settlement("nack", { count: 0, to: "front" });
 
 /**
- * Throws if the result shows that the handler did not run, or cannot be a call's reply.
+ * Throws if the result cannot be a call's reply.
  * @param {Job} job
  * @param {unknown} result
  */
 export async function succeeded(job, result) {
-  if (/Generator]$/.test(Object.prototype.toString.call(result))) {
-    throw new TypeError("the handler returned a generator, which nothing runs");
-  }
   if (!job.isCall || result === undefined || result === null) return new Settlement("ack");
-  const { body, contentType } = toContent(isRaw(result) ? result : { json: result });
+  const { body, contentType } = resultContent(result);
   return new Settlement("ack", {}, body instanceof Blob ? await body.arrayBuffer() : body, contentType);
 }
 

@@ -1,12 +1,11 @@
 // A websocket of JSON messages, on which all that is posted in one turn shares a frame.
 
 import { toQuery } from "./arguments.js";
+import { SAFE_FRAME } from "./content.js";
 import { node } from "./runtime.js";
 import { CONNECT_TIMEOUT, alarm } from "./time.js";
 /** @import { Session } from "./session.js" */
 
-/** The bytes of a frame that every server takes, whatever its limit on bodies. */
-export const SAFE_FRAME = 64 * 1024;
 const MOST_IN_A_FRAME = 1000;
 
 /** @type {(text: string) => number} No fewer than its bytes, and those of a comma and brackets. */

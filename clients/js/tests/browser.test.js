@@ -6,7 +6,7 @@ import { controller, launchBrowser, site } from "./harness.js";
 import { scenarios } from "./scenarios.js";
 
 const pages = await site({ "/": "<!doctype html>" });
-for (const name of ["checks.js", "scenarios.js", "job-scenarios.js", "worker-scenarios.js"]) {
+for (const name of ["checks.js", "scenarios.js", "job-scenarios.js", "stream-scenarios.js", "worker-scenarios.js"]) {
   pages.files[`/tests/${name}`] = readFileSync(new URL(name, import.meta.url));
 }
 const browser = await launchBrowser();

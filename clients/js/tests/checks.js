@@ -36,3 +36,15 @@ export function start(client, handler, options) {
 
 export const aborted = ({ signal }) =>
   new Promise((_, reject) => signal.addEventListener("abort", () => reject(signal.reason)));
+
+export function gate() {
+  let open;
+  return Object.assign(new Promise((resolve) => (open = resolve)), { open });
+}
+
+/** Keeps the failures that a scenario causes out of the report. */
+export const quietly = (scenario) => async (context) => {
+  const { error, warn } = console;
+  console.error = console.warn = () => {};
+  await scenario(context).finally(() => Object.assign(console, { error, warn }));
+};

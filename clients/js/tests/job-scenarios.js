@@ -1,6 +1,9 @@
 // Calls and jobs, in every runtime.
 
+import { grant } from "../esubd.js";
 import { failure, get, later, numbers, same, start, until } from "./checks.js";
+
+const TRACE = { traceparent: `00-${"a".repeat(32)}-${"b".repeat(16)}-01`, tracestate: "k=v" };
 
 const echo = (job) => job.bytes;
 
@@ -37,17 +40,17 @@ export const jobScenarios = {
   },
 
   async "a call means the same on a socket as by HTTP"({ url, connect }) {
-    const describe = (job) => [[...job.bytes.subarray(0, 9)], job.bytes.length, job.contentType, job.label, job.attributes];
+    const describe = (job) => [[...job.bytes.subarray(0, 9)], job.bytes.length, job.contentType, job.label, job.attributes, job.group, job.traceparent, job.tracestate];
     const stop = start(connect(url), describe);
     const shared = connect(url);
     const leave = occupy(shared);
-    const options = { label: "é", attributes: { Trace_Id: "ü 1" }, token: " é", at: new Date(0), ttl: 60 };
+    const options = { label: "é", attributes: { Trace_Id: "ü 1" }, token: " é", at: new Date(0), ttl: 60, group: "g", ...TRACE };
     const bytes = Uint8Array.of(9, 0, 255, 9).subarray(1, 3);
     const bodies = ["", "é\ud800\0", "\0".repeat(9000), "é".repeat(70_000), bytes, bytes.buffer, { json: null }];
     for (const body of [...bodies, new Blob(["b"], { type: "a/b" })]) {
       const alone = await connect(url).call("q", body, options);
       same((await shared.call("q", body, options)).json(), alone.json());
-      same(alone.json().slice(3), ["é", { trace_id: "ü 1" }]);
+      same(alone.json().slice(3), ["é", { trace_id: "ü 1" }, "g", ...Object.values(TRACE)]);
     }
     leave();
     await stop();
@@ -130,6 +133,35 @@ export const jobScenarios = {
     same((await get(`${url}/queues/q`)).ready, 2);
   },
 
+  async "a group's jobs go out one at a time, unless the queue allows more"({ client }) {
+    for (const [body, group] of [["a1", "a"], ["a2", "a"], ["b1", "b"]]) await client.push("q", body, { group, traceparent: "bad\n" });
+    const next = async () => (await client.take("q"))?.text();
+    same([await next(), await next(), await next()], ["a1", "b1", undefined]);
+    const settings = await client.configure("q", { groupConcurrency: 2, rate: { jobs: 5, per: 2 } });
+    same([settings.groupConcurrency, settings.maxAttempts, settings.rate, await next()], [2, 10, { jobs: 5, per: 2 }, "a2"]);
+    same((await client.configure("q", { rate: null })).rate, null);
+  },
+
+  async "a schedule pushes its job until it is deleted"({ client }) {
+    const { next, zone } = await client.setSchedule("q", "a/b", "* * * * * *", { json: [1] }, { zone: "Europe/Berlin", label: "l", maxAttempts: 2 });
+    same([next.length, next[1] - next[0], zone], [5, 1000, "Europe/Berlin"]);
+    const job = await client.take("q", { wait: 30 });
+    same([job.json(), job.label, (await client.schedules("q")).map((it) => it.name)], [[1], "l", ["a/b"]]);
+    same([await client.deleteSchedule("q", "a/b"), await client.deleteSchedule("q", "a/b")], [true, false]);
+    await failure(client.setSchedule("q", "n", "soon"), "invalid_parameter");
+  },
+
+  async "a grant opens what it names, and no more"({ connect, control }) {
+    const secret = `${"é".repeat(16)},${"old".repeat(11)}`;
+    const url = await control("serve", { ESUB_API_TOKEN: "t", ESUB_GRANT_SECRET: secret });
+    const holder = async (secret) => connect(url, { apiToken: await grant(["POST /call/q", "GET /call/q/*"], { secret, ttl: 600 }) });
+    const stop = start(connect(url, { apiToken: "t" }), echo);
+    await callMany(await holder(secret), 4);
+    await failure((await holder(secret)).take("q"), "not_granted");
+    await failure((await holder("x".repeat(32))).call("q"), "unauthorized");
+    await stop();
+  },
+
   async "stored replies are read in order, and forgotten"({ client }) {
     same(await client.rsub("k", { wait: 0.01 }), null);
     for (const text of "ab") await client.rep("k", text, { store: true });
@@ -167,6 +199,8 @@ export const jobScenarios = {
       [() => client.work("high, low", echo), "a space by a comma"],
       [() => client.work("q", echo, { concurency: 2 }), "unknown option concurency"],
       [() => client.work("q", echo, { concurrency: 0 }), "concurrency"],
+      [() => grant("GET /call/q/*", { secret: "short" }), "32 bytes"],
+      [() => grant("/call/q", { secret: "x".repeat(32) }), "not a method and"],
       [() => client.nack({ queue: "q", lease: "1" }, { final: true }), "reason must be a string"],
     ]) {
       const message = await mistake().then(() => "", (error) => error.message);

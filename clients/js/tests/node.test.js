@@ -8,6 +8,7 @@ import { WebSocket } from "ws";
 import { Client } from "../esubd.js";
 import { controller } from "./harness.js";
 import { run, scenarios } from "./scenarios.js";
+import { streamScenarios } from "./stream-scenarios.js";
 import { workerScenarios } from "./worker-scenarios.js";
 
 for (const [runtime, options] of [["Node", {}], ["Node with ws", { WebSocket }]]) {
@@ -22,7 +23,7 @@ class NoWebSocket {
   }
 }
 
-for (const name of Object.keys(workerScenarios).filter((name) => !name.includes("socket"))) {
+for (const name of Object.keys({ ...workerScenarios, ...streamScenarios }).filter((name) => !name.includes("socket"))) {
   const options = { WebSocket: NoWebSocket };
   test(`Node over HTTP: ${name}`, { timeout: 60_000 }, (t) => run(name, controller(t), options));
 }

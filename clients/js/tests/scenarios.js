@@ -3,6 +3,7 @@
 import { Client } from "../esubd.js";
 import { failure, later, numbers, same, until } from "./checks.js";
 import { jobScenarios } from "./job-scenarios.js";
+import { streamScenarios } from "./stream-scenarios.js";
 import { workerScenarios } from "./worker-scenarios.js";
 
 const connected = (url, kind, count = 1) =>
@@ -41,6 +42,7 @@ export async function run(name, control, defaults) {
 export const scenarios = {
   ...jobScenarios,
   ...workerScenarios,
+  ...streamScenarios,
 
   async "a reply reaches its sub"({ url, client }) {
     for (const [key, token] of [["a/../b?c#d %2F é", "a+b&c"], ["k", " odd\né"]]) {

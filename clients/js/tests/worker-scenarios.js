@@ -1,22 +1,10 @@
 // Workers, in every runtime. Those with no "socket" in their names also run with none.
 
 import { Fail, Snooze } from "../esubd.js";
-import { aborted, failure, get, later, numbers, same, start, until } from "./checks.js";
+import { aborted, failure, gate, get, later, numbers, quietly, same, start, until } from "./checks.js";
 
 const totals = async (url) => (await get(`${url}/queues/q`)).totals;
 const reaches = (client, id, state) => until(async () => (await client.jobStatus("q", id))?.state === state);
-
-function gate() {
-  let open;
-  return Object.assign(new Promise((resolve) => (open = resolve)), { open });
-}
-
-/** Keeps the failures that a scenario causes out of the report. */
-const quietly = (scenario) => async (context) => {
-  const { error, warn } = console;
-  console.error = console.warn = () => {};
-  await scenario(context).finally(() => Object.assign(console, { error, warn }));
-};
 
 /** Waits until leases of `seconds` that nobody had extended would have ended. */
 async function outlast(client, seconds) {
