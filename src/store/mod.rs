@@ -138,7 +138,8 @@ pub trait Store: StreamStore + 'static {
     /// Returns whether there was such a schedule.
     async fn delete_schedule(&self, queue: QueueName, name: String) -> Result<bool>;
 
-    /// Up to `limit` schedules, of any queues, whose `next` has come. It writes nothing.
+    /// Up to `limit` schedules, of any queues, whose `next` has come. Of more, it picks at
+    /// random, so that those of a full queue cannot keep out the rest. It writes nothing.
     async fn due_schedules(&self, limit: usize) -> Result<DueSchedules>;
 
     /// If the schedule is still as it was `seen`, pushes `job`, which is for the same queue, and

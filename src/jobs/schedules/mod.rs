@@ -93,8 +93,11 @@ impl Queues {
             });
             let mut fired_any = false;
             for fired in join_all(each).await {
-                fired_any |= fired.inspect_err(|error| tracing::debug!(%error, "a schedule waits"))
-                    == Ok(true);
+                match fired {
+                    Ok(has_fired) => fired_any |= has_fired,
+                    Err(error @ StoreError::Damaged(_)) => tracing::error!("{error}"),
+                    Err(error) => tracing::debug!(%error, "a schedule waits"),
+                }
             }
             if !fired_any {
                 return Ok(due.now);

@@ -18,7 +18,13 @@ pub async fn schedules_live_with_their_queue(rig: &Rig) {
     let page = rig.schedules(q(), Some("0000".into()), 2).await;
     assert_eq!(page, Ok(vec![schedule("0001", 7), schedule("0003", 0)]));
     assert_eq!(rig.schedule(name("other"), "0001".into()).await, Ok(None));
-    assert_eq!(rig.due_schedules(5).await.unwrap().due.len(), 5);
+    let mut pages = std::collections::BTreeSet::new();
+    for _ in 0..10 {
+        let due = rig.due_schedules(5).await.unwrap().due;
+        assert_eq!(due.len(), 5);
+        pages.extend(due.into_iter().map(|(_, schedule)| schedule.name));
+    }
+    assert!(pages.len() > 5, "the same few would keep out the rest");
 
     rig.delete_queue(q()).await.unwrap();
     rig.add(job("")).await;

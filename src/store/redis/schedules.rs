@@ -53,6 +53,7 @@ impl Shared {
         let ask = |part| {
             Operation::new(part, Family::Schedules, "due_schedules", Passing)
                 .arg(exact(limit.min(CHUNK)))
+                .arg(fastrand::u32(..))
         };
         let (answers, _) = self.ask_those_up::<DueReply>(parts.into_iter(), ask).await?;
         let (mut found, mut known) =
@@ -69,8 +70,9 @@ impl Shared {
                 found.due.push((queue, wire::schedule(schedule)));
             }
         }
-        found.due.sort_by_key(|(_, schedule)| schedule.next);
+        fastrand::shuffle(&mut found.due);
         found.due.truncate(limit);
+        found.due.sort_by_key(|(_, schedule)| schedule.next);
         Ok(found)
     }
 

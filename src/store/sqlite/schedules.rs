@@ -75,8 +75,11 @@ impl Tx<'_> {
     }
 
     pub fn due_schedules(&self, limit: usize) -> Result<DueSchedules> {
-        let sql = "SELECT * FROM schedules WHERE next <= ?1 ORDER BY next";
-        Ok(DueSchedules { now: self.now, due: self.find_schedules(sql, [self.now], limit)? })
+        let sql = "SELECT * FROM schedules WHERE rowid IN
+            (SELECT rowid FROM schedules WHERE next <= ?1 ORDER BY random() LIMIT ?2)";
+        let mut due = self.find_schedules(sql, (self.now, limit), limit)?;
+        due.sort_by_key(|(_, schedule)| schedule.next);
+        Ok(DueSchedules { now: self.now, due })
     }
 
     pub fn fire_schedule(

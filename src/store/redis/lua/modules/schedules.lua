@@ -43,11 +43,13 @@ function schedules.delete(queue_name, name)
 end
 
 -- Each as its queue's name and the schedule, and whether the part has any, due or not.
-function schedules.due(limit)
-  local due = {}
-  for _, member in ipairs(call('ZRANGEBYSCORE', DUE, '-inf', now, 'LIMIT', 0, limit)) do
-    local queue_name, name = member:match('^([^,]*),(.*)$')
-    local found = budget > 0 and schedules.find(queue_name, name)
+function schedules.due(limit, start)
+  local due, count = {}, call('ZCOUNT', DUE, '-inf', now)
+  for i = 1, min(limit, count) do
+    if budget <= 0 then break end
+    local rank = digits((start + i) % count)
+    local queue_name, name = call('ZRANGE', DUE, rank, rank)[1]:match('^([^,]*),(.*)$')
+    local found = schedules.find(queue_name, name)
     if found and found[2] <= now then due[#due + 1] = { queue_name, found } end
   end
   return due, call('EXISTS', DUE)

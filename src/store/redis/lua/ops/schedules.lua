@@ -30,7 +30,7 @@ function operations.delete_schedule()
 end
 
 function reads.due_schedules()
-  return { now, schedules.due(text()) }
+  return { now, schedules.due(number(), number()) }
 end
 
 function operations.fire_schedule()
