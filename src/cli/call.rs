@@ -13,12 +13,12 @@ use super::console::print_line;
 use super::failure::{Exit, Failure};
 use super::push::NewJob;
 use super::session::{KeyToken, Session, time_until};
-use super::view;
+use super::{events, view};
 use crate::base::units;
 use crate::store::{CallKey, QueueName};
 
 /// Below the usual limits of proxies, and short enough to notice a frozen server.
-const LONGEST_POLL: Duration = Duration::from_secs(50);
+pub const LONGEST_POLL: Duration = Duration::from_secs(50);
 
 #[derive(Debug, Args)]
 pub struct Call {
@@ -36,6 +36,9 @@ pub struct Call {
     /// Faster and not stored: the call is cancelled when this command ends
     #[arg(long, conflicts_with_all = ["id", "detach", "delay", "at"])]
     live: bool,
+    /// Print the worker's output as it comes
+    #[arg(long, conflicts_with_all = ["detach", "live"])]
+    stream: bool,
     #[command(flatten)]
     token: KeyToken,
 }
@@ -64,11 +67,20 @@ impl Call {
         // Chosen here, so that every repeat is the same call whatever the server has heard.
         let id = self.id.unwrap_or_else(|| CallKey::fresh(&queue).1);
         let (request, deadline) = (request.param("id", Some(&id)), Instant::now() + self.wait);
-        if !self.detach {
+        if !self.detach && !self.stream {
             return print_reply(session, &request, &id, Some(deadline)).await;
         }
+        // The events of a call that has failed show its output first.
+        let is_begun = |error: &Error| match error.code() {
+            Some("call_failed" | "call_cancelled") => self.stream,
+            code => code == Some("call_pending"),
+        };
         match session.insist(Some(deadline), || request.clone().wait(Some(Duration::ZERO))).await {
-            Err(error) if error.code() != Some("call_pending") => Err(failure(error, &id)),
+            Err(error) if !is_begun(&error) => Err(failure(error, &id)),
+            _ if self.stream => {
+                let request = Request::get(path(&queue, &id) + "/events").token(self.token.bytes());
+                events::follow(session, request, &id, Some(deadline)).await
+            }
             _ if session.console.json => print_line(json!({ "id": id })).await,
             _ => print_line(id).await,
         }
@@ -92,16 +104,17 @@ async fn print_reply(
                 return session.console.reply(response, json!({ "id": id })).await;
             }
             Err(error) if error.code() != Some("call_pending") => return Err(failure(error, id)),
-            _ if left().is_zero() => {
-                let message = format!("no reply yet; the job goes on as --id {id}");
-                return Err(Failure::new(Exit::TimedOut, message));
-            }
+            _ if left().is_zero() => return Err(no_reply_yet(id)),
             _ => {}
         }
     }
 }
 
-fn failure(error: Error, id: &str) -> Failure {
+pub fn no_reply_yet(id: &str) -> Failure {
+    Failure::new(Exit::TimedOut, format!("no reply yet; the job goes on as --id {id}"))
+}
+
+pub fn failure(error: Error, id: &str) -> Failure {
     if error.is_transient() {
         return Failure::new(Exit::Unavailable, format!("{error}; the job may go on as --id {id}"));
     }
@@ -160,11 +173,19 @@ pub struct Wait {
     /// Give up after this long [default: never]
     #[arg(short, long, value_name = "DURATION", value_parser = units::duration)]
     wait: Option<Duration>,
+    /// Print the worker's output, from its start, as it comes
+    #[arg(long)]
+    stream: bool,
 }
 
 impl Wait {
     pub async fn run(self, session: &Session) -> Result<(), Failure> {
         let deadline = self.wait.map(|wait| Instant::now() + wait);
+        if self.stream {
+            let Started { queue, id, token } = &self.call;
+            let request = Request::get(path(queue, id) + "/events").token(token.bytes());
+            return events::follow(session, request, id, deadline).await;
+        }
         print_reply(session, &self.call.request(), &self.call.id, deadline).await
     }
 }

@@ -5,6 +5,7 @@ mod call;
 mod client;
 mod console;
 mod environment;
+mod events;
 mod failure;
 mod grant;
 mod jobs;

@@ -197,6 +197,8 @@ class Blocking:
             result = member(*args, **kwargs)
             if isinstance(result, esubd.AsyncPsub | esubd.AsyncPrep):
                 return Blocking(result, self._loop)
+            if inspect.isasyncgen(result):
+                return iter(Blocking(result, self._loop))
             return self._wait(result) if inspect.isawaitable(result) else result
 
         return method

@@ -99,7 +99,6 @@ def test_a_failure_is_retried_and_then_reaches_the_caller(serve, connect):
         "raises": lambda job: 1 / 0,
         "ends": lambda job: next(iter([])),
         "set": lambda job: {1},
-        "generator": lambda job: (yield),
         "large": lambda job: "x" * 2000,
         "exits": lambda job: sys.exit("enough"),
     }
@@ -108,7 +107,6 @@ def test_a_failure_is_retried_and_then_reaches_the_caller(serve, connect):
             ("raises", "ZeroDivisionError: division by zero"),
             ("ends", "StopIteration"),
             ("set", "set is not JSON serializable"),
-            ("generator", "returned a generator"),
             ("large", "The reply was refused"),
             ("exits", "SystemExit: enough"),
         ]:

@@ -16,6 +16,7 @@ use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::hand::Held;
+use super::output::Emitter;
 use super::{Job, Worker};
 use crate::cli::console::pass_on;
 use crate::cli::failure::{Exit, Failure};
@@ -86,12 +87,17 @@ pub async fn run(worker: &Worker<'_>, held: &Held<'_>) -> Run {
         }
         std::future::pending().await
     };
+    let is_streamed = work.stream && job.is_call && !job.is_live;
+    let mut emitter = is_streamed.then(|| Emitter::new(session, job, work.lease));
     let output = drain(stdout, async |piece| {
         if job.is_call {
             if reply.len() + piece.len() > work.max_output {
                 return Err(format!("printed more than {} bytes (--max-output)", work.max_output));
             }
             reply.extend_from_slice(&piece);
+            if let Some(emitter) = &mut emitter {
+                emitter.catch_up(&reply, false).await?;
+            }
         } else if session.console.json {
             show_errors(piece).await;
         } else if trouble.is_none() {
@@ -132,6 +138,12 @@ pub async fn run(worker: &Worker<'_>, held: &Held<'_>) -> Run {
     drop(timeout_at(deadline, child.wait()).await);
     signal(Signal::KILL);
     drop(timeout(GRACE, child.wait()).await);
+    let outcome = match (outcome, &mut emitter) {
+        (Ok(status), Some(emitter)) => {
+            emitter.catch_up(&reply, true).await.map(|()| status).map_err(Ending::Failed)
+        }
+        (outcome, _) => outcome,
+    };
     let explained = |summary: String| {
         // Bytes that are not UTF-8 grow when they are replaced.
         let errors = String::from_utf8_lossy(&errors);

@@ -4,6 +4,7 @@ mod command;
 mod guard;
 mod hand;
 mod job;
+mod output;
 mod supply;
 mod verdict;
 mod worker;
@@ -58,6 +59,9 @@ pub struct Work {
     /// Fail a call whose command prints more than this
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = units::size)]
     max_output: usize,
+    /// Also send a call's output as it comes, for `call --stream` or a browser
+    #[arg(long)]
+    stream: bool,
     /// The media type of the replies
     #[arg(long, value_name = "TYPE", value_parser = media_type)]
     content_type: Option<String>,

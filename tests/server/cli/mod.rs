@@ -8,6 +8,7 @@ mod jobs;
 mod leases;
 mod manage;
 mod replies;
+mod streams;
 mod work;
 
 use std::process::Stdio;

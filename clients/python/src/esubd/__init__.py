@@ -17,7 +17,7 @@ from ._errors import (
     UnknownKey,
 )
 from ._grant import grant
-from ._models import CallStatus, Job, JobStatus, Schedule, StoredReply
+from ._models import CallStatus, Event, Job, JobStatus, Schedule, StoredReply
 
 __all__ = [
     "AsyncClient",
@@ -27,6 +27,7 @@ __all__ = [
     "CallStatus",
     "Client",
     "Error",
+    "Event",
     "Fail",
     "Full",
     "InvalidToken",

@@ -23,6 +23,16 @@ def content(body: Body, value: object, content_type: str | None) -> tuple[Body, 
     return to_json(value), content_type or JSON
 
 
+def output_content(output: object) -> tuple[Body, str | None]:
+    if isinstance(output, bytes | bytearray | memoryview):
+        return bytes(output), None
+    if isinstance(output, str):
+        # Text that cannot be sent is the handler's failure, and must not spoil a frame.
+        output.encode()
+        return output, None
+    return to_json(output), JSON
+
+
 def job_options(
     priority: int | None,
     delay: float | None,

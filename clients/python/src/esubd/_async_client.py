@@ -5,7 +5,8 @@ from ssl import SSLContext
 
 from ._async_io import AsyncIO
 from ._commands import Commands
-from ._models import Body, Job
+from ._events import Reader
+from ._models import Body, Event, Job
 from ._prep import Sender
 from ._psub import Subscription
 from ._session import Session
@@ -31,6 +32,15 @@ class AsyncClient(Commands):
         settings = resolve(addresses, api_token, token, timeout, retry_for, ssl)
         self._io = AsyncIO(settings)
         super().__init__(Session(settings, self._io))
+
+    async def events(
+        self, queue: str, id: str, *, wait: float | None = None, token: str | None = None
+    ) -> AsyncIterator[Event]:
+        """As `Client.events`, for `async for`."""
+        reader = Reader(self._session, queue, id, wait, token)
+        while (events := await reader.more()) is not None:
+            for event in events:
+                yield event
 
     def psub(
         self,

@@ -8,7 +8,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from ._blocking_io import BlockingIO, finish
 from ._commands import Commands
-from ._models import Body, Job
+from ._events import Reader
+from ._models import Body, Event, Job
 from ._prep import Sender
 from ._psub import Subscription
 from ._session import Session
@@ -62,6 +63,7 @@ class Client:
     take = _blocking(Commands.take)
     ack = _blocking(Commands.ack)
     nack = _blocking(Commands.nack)
+    emit = _blocking(Commands.emit)
     extend = _blocking(Commands.extend)
     job_status = _blocking(Commands.job_status)
     cancel_job = _blocking(Commands.cancel_job)
@@ -76,6 +78,17 @@ class Client:
     set_schedule = _blocking(Commands.set_schedule)
     schedules = _blocking(Commands.schedules)
     delete_schedule = _blocking(Commands.delete_schedule)
+
+    def events(
+        self, queue: str, id: str, *, wait: float | None = None, token: str | None = None
+    ) -> Iterator[Event]:
+        """A call's output from its start, and last its reply. It resumes after any outage.
+
+        Raises as `call` does. Leaving the loop does not cancel the call.
+        """
+        reader = Reader(self._session, queue, id, wait, token)
+        while (events := finish(reader.more())) is not None:
+            yield from events
 
     def psub(
         self,
@@ -112,12 +125,14 @@ class Client:
     ) -> None:
         """Runs `handler` for each job, in up to `concurrency` threads, and extends their leases.
 
-        What it returns answers a call. What it raises fails the job, as does running for over
-        `timeout`. The job is offered again after `retry_delay`: by default the queue's backoff, or
-        a second for a call. SIGTERM and Ctrl-C, or else the event `stop`, end the taking of jobs,
+        What it returns answers a call, and what it yields is emitted. What it raises fails the
+        job, as does running for over `timeout`.
+
+        A failed job is offered again after `retry_delay`: by default the queue's backoff, or a
+        second for a call. SIGTERM and Ctrl-C, or else the event `stop`, end the taking of jobs,
         and this returns when the running ones are settled.
         """
-        if inspect.iscoroutinefunction(handler):
+        if inspect.iscoroutinefunction(handler) or inspect.isasyncgenfunction(handler):
             raise TypeError("an async handler needs AsyncClient")
         plan = Plan(queues, handler, concurrency, lease, retry_delay, timeout, label, name)
         finish(work(self._session, plan, Threads, stop))

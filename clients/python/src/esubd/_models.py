@@ -2,12 +2,16 @@
 
 import base64
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, ClassVar, Literal
 
 Body = bytes | str
+
+#: One for each running worker. It takes a job's output, or returns False if the job is another's.
+#: A job does not refer to its worker, so that it can still be pickled.
+outlets: list[Callable[["Job", object], bool]] = []
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +36,34 @@ class Job:
     #: Set while a worker's handler runs, once its result is no longer wanted.
     cancelled: bool = field(default=False, compare=False)
     _is_settled_by_hand: ClassVar[bool] = False
+
+    @property
+    def text(self) -> str:
+        """The body as UTF-8."""
+        return self.body.decode()
+
+    def json(self) -> Any:
+        """The body, decoded."""
+        return json.loads(self.body)
+
+    def emit(self, output: object) -> None:
+        """From a handler: adds an event to the call. `bytes` and `str` go as they are, else JSON.
+
+        It returns at once, unless the server is 4 MiB behind. Only a durable call keeps output.
+        """
+        if self.call_id and not (any(it(self, output) for it in [*outlets]) or self.cancelled):
+            raise RuntimeError("no worker of this process holds the job; use the client's emit")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """A piece of a call's output, its reply, or word that the output so far is void."""
+
+    type: Literal["output", "retry", "reply"]
+    body: bytes = b""
+    content_type: str | None = None
+    #: Of a retry: the attempt whose output follows.
+    attempts: int | None = None
 
     @property
     def text(self) -> str:

@@ -15,7 +15,7 @@ from . import _fork
 from ._blocking_io import BlockingIO, finish
 from ._errors import Error, LeaseLost
 from ._http import ClientClosed
-from ._models import Job
+from ._models import Job, outlets
 from ._session import TICK, Session, Stopped, log
 from ._work.crew import Crew
 from ._work.feed import Feed
@@ -81,7 +81,7 @@ class Worker:
         self._plan, self._crew = plan, crew
         self._is_asked_to_stop = stopped
         self._leases = Leases(self._session, plan.lease, plan.retry_delay)
-        self._ledger = Ledger(plan, self._settle_by_http, crew.interrupt)
+        self._ledger = Ledger(plan, self._settle_by_http, self._emit_by_http, crew.interrupt)
         self._feed = Feed(self._session, plan, self._ledger, self._start, self._stopped)
         self._is_interrupted = self._is_leaving = self._is_inherited = self._is_closed = False
         self.is_active = False
@@ -91,9 +91,11 @@ class Worker:
     def forked(self) -> None:
         """The jobs are the parent's, so a child neither settles them nor gives them back."""
         self._is_inherited, self.is_active = True, False
+        outlets.clear()
 
     def start(self) -> None:
         self.is_active = True
+        outlets.append(self._ledger.emit)
         for routine in self._run, self._keep:
             threading.Thread(target=routine, name="esubd-worker", daemon=True).start()
 
@@ -116,6 +118,8 @@ class Worker:
     def close(self) -> None:
         self.interrupt()
         self._is_closed = True
+        with suppress(ValueError):
+            outlets.remove(self._ledger.emit)
         self._crew.dismiss()
         self._leases.close()
         self._session.http.close()
@@ -157,6 +161,9 @@ class Worker:
             self._feed.has_room.set()
 
         self._leases.settle(job, settlement, forget)
+
+    def _emit_by_http(self, job: Job) -> None:
+        self._leases.emit(job, self._ledger.next_to_post)
 
     def _keep(self) -> None:
         while self.is_active:

@@ -1,10 +1,11 @@
 """Pushing, taking and settling jobs, and following one."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Any, Literal
 
-from .._arguments import check_label, content, identifier, job_options, queue_names
+from .._arguments import check_label, content, identifier, job_options, output_content, queue_names
 from .._models import Body, Job, JobStatus, job_from_json, mark
 from .._requests import Parameter, Request, Response, segment
 from .._session import Session
@@ -90,6 +91,11 @@ class JobCommands:
             "count": None if count else False,
         }
         await self._settle(job, settle_request(job, "nack", query, reason))
+
+    async def emit(self, job: Job, output: object) -> None:
+        """`Job.emit` for a job from `take`. It returns once the output is on disk."""
+        request = settle_request(job, "emit", {}, *output_content(output))
+        (await self._session.send(replace(request, repeatable=False))).check()
 
     async def extend(self, job: Job, lease: float | None = None) -> None:
         """Makes the lease end `lease` seconds from now; by default, the queue's setting."""

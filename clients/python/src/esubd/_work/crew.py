@@ -10,6 +10,7 @@ from typing import Any, Protocol, cast
 
 from .._models import Job
 from .._trace import within_trace
+from .output import drive, drive_async
 from .threads import ThreadPool
 
 _UNTRACED = nullcontext()
@@ -63,6 +64,8 @@ class Threads:
         try:
             with within_trace(job) if job.traceparent else _UNTRACED:
                 result = self._handler(job)
+                if inspect.isgenerator(result):
+                    result = drive(job, result)
         # Also a handler's sys.exit, which must fail its job and no other.
         except BaseException as failure:
             report(job, None, failure)
@@ -73,11 +76,13 @@ class Threads:
 class Tasks:
     def __init__(self, handler: Callable[[Job], object], concurrency: int) -> None:
         self._handler = cast(Callable[[Job], Awaitable[object]], handler)
+        if streams := inspect.isasyncgenfunction(handler):
+            self._handler = lambda job: drive_async(job, cast(Any, handler(job)))
         self._loop = asyncio.get_running_loop()
         self._context = context = contextvars.copy_context()
         self._tasks: dict[str, asyncio.Task[None]] = {}
         # A plain function may block.
-        is_async = inspect.iscoroutinefunction(handler)
+        is_async = streams or inspect.iscoroutinefunction(handler)
         self._threads = None if is_async else Threads(handler, concurrency, context)
 
     def start(self, jobs: list[Job], report: Report) -> None:
@@ -105,6 +110,8 @@ class Tasks:
     def _returned(
         self, report: Report, job: Job, result: object, failure: BaseException | None
     ) -> None:
+        if inspect.isasyncgen(result):
+            result = drive_async(job, result)
         if inspect.isawaitable(result):
             self._in_loop(self._launch, [job], lambda _: result, report)
         else:

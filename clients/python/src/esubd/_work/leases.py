@@ -1,4 +1,4 @@
-"""Extending and settling a worker's jobs by HTTP, in threads that no handler can hold up."""
+"""A worker's extensions, settlements and output by HTTP, in threads that no handler holds up."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,7 @@ from .._http import ClientClosed
 from .._models import Job
 from .._session import Session
 from . import settlement as settlements
+from .output import Piece
 from .settlement import Settlement
 from .threads import ThreadPool
 
@@ -21,6 +22,7 @@ class Leases:
         self._session, self._lease, self._retry_delay = session, lease, retry_delay
         # Apart, so that a run of settlements starves no lease.
         self._extending, self._settling = ThreadPool(THREADS), ThreadPool(THREADS)
+        self._emitting = ThreadPool()
         # Jobs are given back at the program's end, when Python may start no more threads.
         self._settling.submit(lambda: None)
 
@@ -43,7 +45,25 @@ class Leases:
 
         self._settling.submit(settle)
 
+    def emit(
+        self, job: Job, next_piece: Callable[[Job, Piece | None, Error | None], Piece | None]
+    ) -> None:
+        def post() -> None:
+            piece = next_piece(job, None, None)
+            while piece:
+                refusal = None
+                try:
+                    finish(self._session.send(piece.request(job), patience=self._lease)).check()
+                except ClientClosed:
+                    return
+                except Error as failure:
+                    refusal = failure
+                piece = next_piece(job, piece, refusal)
+
+        self._emitting.submit(post)
+
     def close(self) -> None:
+        self._emitting.dismiss()
         self._extending.dismiss()
         self._settling.dismiss()
 

@@ -6,11 +6,14 @@ where the server renews its lease, or else extended and settled by HTTP.
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
+from .._arguments import output_content
+from .._errors import Error, error
 from .._models import Job, job_from_json, mark
-from .._wire import Message
+from .._wire import SAFE_FRAME, Message
+from .output import Output, Piece
 from .plan import Plan
 from .settlement import GIVEN_BACK, Settlement, failed, refused, unsettled
 
@@ -31,6 +34,9 @@ class Held:
     settlement: Settlement | None = None
     receipts_due: int = 0
     repeat_at: float = math.inf
+    output: Output | None = None
+    #: An ack that waits until the output is confirmed.
+    reply: Settlement | None = None
 
 
 class Ledger:
@@ -38,11 +44,14 @@ class Ledger:
         self,
         plan: Plan,
         settle_by_http: Callable[[Job, Settlement], None],
+        emit_by_http: Callable[[Job], None],
         interrupt: Callable[[Job], None],
     ) -> None:
         self._plan, self._settle_by_http, self._interrupt = plan, settle_by_http, interrupt
+        self._emit_by_http = emit_by_http
         self._period, self._timeout = plan.lease / 3, plan.timeout or math.inf
         self._lock = threading.Lock()
+        self._output_moved = threading.Condition(self._lock)
         self._held: dict[str, Held] = {}
         #: Handlers, among them those that run on after their job was taken from them.
         self._running = 0
@@ -100,6 +109,8 @@ class Ledger:
                 elif (about := self._held.get(message.get("lease", ""))) and about.is_on_socket:
                     if kind == "settled":
                         self._receipt(about, message, now)
+                    elif kind == "emitted":
+                        self._output_receipt(about, message, now)
                     elif kind == "cancel":
                         self._revoke(about)
         return jobs
@@ -115,9 +126,46 @@ class Ledger:
         with self._lock:
             self._running -= 1
             if (held := self._held.get(job.lease)) and not held.settlement:
-                self._settle(held, settlement)
+                if held.output and settlement.action == "ack":
+                    held.reply = settlement
+                    self._move_output(held, held.output)
+                else:
+                    self._settle(held, settlement)
             if self._is_holding:
                 self._resume()
+
+    def emit(self, job: Job, value: object) -> bool:
+        """False if the job is not here. Raises if the server has refused earlier output."""
+        content = output_content(value)
+        with self._lock:
+            if not (held := self._held.get(job.lease)):
+                return False
+            output = held.output = held.output or Output()
+            while output.is_full() and not (job.cancelled or held.settlement):
+                self._output_moved.wait(_REPEAT_AFTER)
+            if output.refusal:
+                raise output.refusal.with_traceback(None)
+            if not (job.cancelled or held.settlement):
+                piece = output.add(*content)
+                if output.resend_at == math.inf:
+                    self._send_output(held, output, [piece])
+            return True
+
+    def next_to_post(self, job: Job, posted: Piece | None, failure: Error | None) -> Piece | None:
+        """For the thread that sends a job's output by HTTP. None ends it."""
+        with self._lock:
+            if not ((held := self._held.get(job.lease)) and (output := held.output)):
+                return None
+            if failure:
+                self._refuse_output(held, output, failure)
+            elif posted:
+                output.drop_through(posted.seq)
+            self._move_output(held, output)
+            output.is_posting = bool(output.unconfirmed)
+            if output.is_posting and held.is_on_socket and _fits(output.unconfirmed):
+                output.is_posting = False
+                self._send_output(held, output, output.unconfirmed)
+            return output.unconfirmed[0] if output.is_posting else None
 
     def forget(self, job: Job) -> None:
         with self._lock:
@@ -134,6 +182,11 @@ class Ledger:
                     self._settle(held, failed(held.job, late, self._plan.retry_delay))
                 elif held.repeat_at <= now and held.settlement:
                     self._settle(held, held.settlement)
+                if output := held.output:
+                    if output.resend_at <= now:
+                        output.resend_at = math.inf
+                        self._send_output(held, output, output.unconfirmed)
+                    self._move_output(held, output)
                 is_renewed = held.is_live or (held.is_on_socket and is_socket_sound)
                 if held.extend_at <= now and not is_renewed:
                     held.extend_at = math.inf
@@ -218,13 +271,63 @@ class Ledger:
             if not receipt.get("cancelled"):
                 unsettled(held.job, receipt["code"], receipt["detail"])
 
+    def _send_output(self, held: Held, output: Output, pieces: Collection[Piece]) -> None:
+        if output.is_posting or not pieces:
+            return
+        if held.is_on_socket and _fits(pieces):
+            for piece in pieces:
+                self._post(piece.message(held.job))
+        else:
+            output.is_posting = True
+            self._emit_by_http(held.job)
+
+    def _output_receipt(self, held: Held, receipt: Message, now: float) -> None:
+        if not (output := held.output):
+            return
+        if receipt["ok"]:
+            output.drop_through(receipt["seq"])
+        # A gap is what follows a piece that was not stored.
+        elif receipt["code"] in _PASSING or receipt["code"] == "output_gap":
+            output.resend_at = min(output.resend_at, now + _REPEAT_AFTER)
+        else:
+            self._refuse_output(
+                held, output, error(receipt["code"], "the server", receipt["detail"])
+            )
+        self._move_output(held, output)
+
+    def _refuse_output(self, held: Held, output: Output, refusal: Error) -> None:
+        output.drop_through(math.inf)
+        if refusal.code == "lease_lost":
+            self._revoke(held)
+        else:
+            output.refusal = output.refusal or refusal
+
+    def _move_output(self, held: Held, output: Output) -> None:
+        """Lets go on whatever waited for the output: its handler, or its ack."""
+        if held.job.cancelled or held.settlement:
+            output.drop_through(math.inf)
+        self._output_moved.notify_all()
+        if held.reply and not (output.unconfirmed or held.settlement):
+            if held.job.cancelled:
+                held.reply = GIVEN_BACK
+            elif output.refusal:
+                held.reply = failed(held.job, output.refusal, self._plan.retry_delay)
+            self._settle(held, held.reply)
+
     def _leave_socket(self, held: Held) -> None:
         held.is_on_socket = False
+        if held.output:
+            held.output.resend_at = 0.0
         if held.is_live:
             self._revoke(held)
             del self._held[held.job.lease]
         elif held.settlement:
             self._settle(held, held.settlement)
+
+
+def _fits(pieces: Collection[Piece]) -> bool:
+    """A frame that is too large would close the socket, where HTTP refuses only the piece."""
+    return all(len(piece.body) <= SAFE_FRAME // 8 for piece in pieces)
 
 
 def _drop(_: Message) -> None:
