@@ -48,17 +48,21 @@ pub enum Way {
     Perishable,
     /// A job in the group that [`group_of`] gives, from a sender that waits for each answer.
     Grouped,
+    /// An append, which each of [`STREAM_READERS`] reads.
+    Stream,
 }
 
 pub fn group_of(id: u64) -> u64 {
     id % 2
 }
 
+pub const STREAM_READERS: u64 = 3;
+
 /// The bit of an id that tells a publish's two copies apart.
 pub const SECOND_COPY: u64 = 1 << 40;
 
 impl Way {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Sub,
         Self::Stored,
         Self::KeepalivePool,
@@ -72,6 +76,7 @@ impl Way {
         Self::Live,
         Self::Perishable,
         Self::Grouped,
+        Self::Stream,
     ];
 
     /// Whether the job and its leases may end at any time.
@@ -117,13 +122,13 @@ pub struct Received {
     pub time: Micros,
     /// The websocket, and how many messages it had had before.
     pub socket: Option<(u64, u64)>,
-    /// A stored reply's `Esub-Seq`, or a job's attempt.
+    /// A stored reply's `Esub-Seq`, a job's attempt, or an append's place in its stream.
     pub number: Option<u64>,
     /// The soonest that the server can have leased the job.
     pub asked: Micros,
     /// The soonest that a timed lease can end.
     pub leased_until: Option<Micros>,
-    /// Tells apart two deliveries of one attempt.
+    /// Tells apart two deliveries of one attempt, or the readers of a stream.
     pub lease: u64,
     /// It came in a push consumer's request.
     pub posted: bool,

@@ -6,6 +6,7 @@ mod jobs;
 mod outcomes;
 mod replies;
 mod report;
+mod streams;
 mod tests;
 
 use std::collections::BTreeMap;
@@ -63,6 +64,7 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
     let last_send = stories.values().filter_map(|story| Some(story.sent.as_ref()?.span.from)).max();
     fleet_rules::schedule(ticks, last_send.unwrap_or(0), &around, &mut report);
     let (mut order, mut auto_acks) = (replies::Order::default(), jobs::AutoAcks::default());
+    let mut log = streams::Log::default();
     for story in stories.values() {
         let Some(sent) = &story.sent else {
             report.note(Err(Violation::NeverSent), story);
@@ -83,6 +85,7 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
             | Way::Grouped => {
                 [&jobs::check(sent, story, &around)[..], &outcomes::check(story, &around)].concat()
             }
+            Way::Stream => vec![log.check(sent, &story.received)],
             Way::AutoAck => vec![auto_acks.check(sent, &story.received, &around)],
             _ => vec![
                 replies::loss(sent, &story.received, &around),

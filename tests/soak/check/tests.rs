@@ -349,3 +349,17 @@ fn a_run_without_traffic_does_not_pass() {
     report.require_traffic();
     assert_eq!(report.violations[&NoTraffic].0, Way::ALL.len() as u64 + 2);
 }
+
+#[test]
+fn every_reader_sees_an_append_once_and_in_one_order() {
+    let seen = |id, lease, place| Event::Received(Received { id, lease, ..numbered(place, 20) });
+    let history = [sent(1, Way::Stream, Accepted), seen(1, 0, 5), seen(1, 1, 5)];
+    assert_finds(&[], &history, &[seen(1, 2, 5)]);
+    assert_finds(&[Lost], &history, &[fault(Harm::KillNode(0), 10)]);
+    assert_finds(&[Repeated], &history, &[seen(1, 2, 5), seen(1, 2, 6)]);
+    assert_finds(&[Overtook], &history, &[seen(1, 2, 6)]);
+    let (way, to, span) = (Way::Stream, KEY.to_owned(), span(11, 11));
+    let later = Event::Sent(Sent { id: 2, way, to, digest: 7, span, outcome: Unknown });
+    assert_finds(&[], &history, &[seen(1, 2, 5), later.clone(), seen(2, 0, 6)]);
+    assert_finds(&[Overtook], &history, &[seen(1, 2, 5), later, seen(2, 0, 4)]);
+}

@@ -7,6 +7,7 @@ mod pace;
 mod pools;
 mod queues;
 mod session;
+mod streams;
 mod subs;
 mod topics;
 mod webhooks;
@@ -25,7 +26,8 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::history::{
-    Ended, Event, Harm, Micros, Outcome, Received, Recorder, SECOND, SECOND_COPY, Sent, Way,
+    Ended, Event, Harm, Micros, Outcome, Received, Recorder, SECOND, SECOND_COPY, STREAM_READERS,
+    Sent, Way,
 };
 use crate::support::{Answer, Client, eventually};
 
@@ -116,6 +118,13 @@ pub async fn start(
         clients.spawn(calls::live_caller(actor()));
         clients.spawn(calls::socket_caller(actor()));
         clients.spawn(cancels::of_calls(actor()));
+    }
+    streams::configure(&run.nodes[0]).await;
+    for name in ["ada", "ben"] {
+        clients.spawn(streams::producer(actor(), name));
+    }
+    for name in 0..STREAM_READERS {
+        clients.spawn(streams::reader(actor(), name));
     }
     (run, clients)
 }
