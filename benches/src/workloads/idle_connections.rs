@@ -13,7 +13,7 @@ use crate::payload;
 use crate::report::{Bound, KIB, Metric, Ratios, Sample, Table, grouped};
 use crate::servers::{Server, Setup};
 
-const ARRIVALS_A_SECOND: usize = 2_000;
+pub const ARRIVALS_A_SECOND: usize = 2_000;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub async fn subs(bench: &Bench) -> Table {

@@ -7,6 +7,7 @@ mod calling;
 mod cluster;
 mod durable_call;
 mod durable_job;
+mod fan_out;
 mod idle_connections;
 mod idle_server;
 mod large_reply;
@@ -48,6 +49,10 @@ pub enum Workload {
     Receipts,
     /// The same with thousands of members
     ManyMembers,
+    /// One stream to 1,000 readers of server-sent events, beside nchan
+    FanOut,
+    /// Memory for each such reader
+    IdleReader,
     /// Memory for each waiting HTTP/1 sub
     IdleSub,
     /// Memory for each connected psub
@@ -88,6 +93,8 @@ impl Workload {
             Self::Stream => stream::beside_nats(bench).await,
             Self::Receipts => stream::with_receipts(bench).await,
             Self::ManyMembers => stream::with_many_members(bench).await,
+            Self::FanOut => fan_out::beside_nchan(bench).await,
+            Self::IdleReader => fan_out::idle_readers(bench).await,
             Self::IdleSub => idle_connections::subs(bench).await,
             Self::IdlePsub => idle_connections::psubs(bench).await,
             Self::IdleServer => idle_server::run(bench).await,
