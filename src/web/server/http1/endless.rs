@@ -6,18 +6,18 @@ use std::pin::pin;
 use std::time::SystemTime;
 
 use axum::body::Body;
+use axum::response::Response;
 use bytes::Buf;
 use futures_util::StreamExt;
 use futures_util::future::poll_immediate;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::exchange::Resumed;
 use crate::web::server::{Server, Transport};
 
 /// The head to write, and the body.
-pub fn split(answered: Box<Resumed>, is_chunked: bool) -> (Vec<u8>, Body) {
-    let (parts, body) = answered.0.into_parts();
+pub fn split(response: Response, is_chunked: bool) -> (Vec<u8>, Body) {
+    let (parts, body) = response.into_parts();
     let (version, coding) =
         if is_chunked { ("1.1", "transfer-encoding: chunked\r\n") } else { ("1.0", "") };
     let (status, date) = (parts.status, httpdate::fmt_http_date(SystemTime::now()));

@@ -83,7 +83,7 @@ pub async fn serve(mut transport: Transport, server: &Arc<Server>, endpoint: &Ar
                 };
                 drop(handler);
                 if shape.is_endless(&answered.0) {
-                    let parts = endless::split(answered, !shape.is_http10);
+                    let parts = endless::split(answered.0, !shape.is_http10);
                     match Box::pin(endless::pour(&mut transport, parts, !shape.is_http10, server))
                         .await
                     {
