@@ -66,7 +66,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle.submit(Needs { file: false, sync: true, write: false }, body)
+        self.shuttle.submit(Needs { file: false, sync: true, write: false, last: false }, body)
     }
 
     /// Runs an operation that leaves an empty store empty.
@@ -74,7 +74,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle.submit(Needs { file: false, sync: true, write: true }, body)
+        self.shuttle.submit(Needs { file: false, sync: true, write: true, last: false }, body)
     }
 
     /// Runs an operation for which the file must exist.
@@ -82,7 +82,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle.submit(Needs { file: true, sync: true, write: true }, body)
+        self.shuttle.submit(Needs { file: true, sync: true, write: true, last: false }, body)
     }
 }
 
@@ -100,7 +100,9 @@ impl Store for SqliteStore {
         // A lease that a power cut undoes only brings the job back sooner.
         let sync = matches!(take.hold, Hold::Remove);
         let file = take.create_queues || take.worker.is_some();
-        self.shuttle.submit(Needs { file, sync, write: true }, move |tx| tx.take(&take)).await
+        self.shuttle
+            .submit(Needs { file, sync, write: true, last: true }, move |tx| tx.take(&take))
+            .await
     }
 
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
@@ -128,7 +130,8 @@ impl Store for SqliteStore {
     }
 
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
-        let needs = Needs { file: change.must_exist != Some(true), sync: true, write: true };
+        let needs =
+            Needs { file: change.must_exist != Some(true), sync: true, write: true, last: false };
         self.shuttle.submit(needs, move |tx| tx.configure(&queue, &change)).await
     }
 
@@ -257,7 +260,7 @@ impl Store for SqliteStore {
         added: Totals,
         workers: Vec<(String, u64, u64)>,
     ) -> Result<()> {
-        let needs = Needs { file: false, sync: false, write: true };
+        let needs = Needs { file: false, sync: false, write: true, last: false };
         self.shuttle.submit(needs, move |tx| tx.tally(&queue, added, &workers)).await
     }
 

@@ -78,6 +78,7 @@ async fn carry(
         let mut first = if batch.is_empty() { Some(inbox.recv().await?) } else { None };
         // Requests that have already arrived get their turn, and so share this commit.
         tokio::task::yield_now().await;
+        let left_over = batch.len();
         while batch.len() < BATCH
             && let Some(message) = first.take().or_else(|| inbox.try_recv().ok())
         {
@@ -86,6 +87,8 @@ async fn carry(
                 Message::Close => inbox.close(),
             }
         }
+        // A take then finds the jobs that arrived with it, and needs no commit of its own.
+        batch[left_over..].sort_by_key(|operation| operation.needs().last);
         to_writer.send(batch).await.ok()?;
         let count;
         (batch, count) = served.recv().await?;

@@ -185,3 +185,12 @@ async fn a_waiting_caller_is_handed_the_outcome() {
     store.answer(key.clone(), token, content("a")).await.unwrap();
     assert_eq!(watch.outcome(job), Some(CallOutcome::Reply(content("a"))));
 }
+
+#[tokio::test]
+async fn a_take_finds_the_job_that_arrived_with_it() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    let ada = Take { worker: Some("ada".into()), max_jobs: 2, ..take(Hold::Remove) };
+    let (taken, _) = tokio::join!(biased; store.take(ada), store.push(vec![job("a"); 2]));
+    assert_eq!((taken.unwrap().jobs.len(), store.summary().await.unwrap().commits), (2, 1));
+    assert_eq!(store.worker("ada".into()).await.unwrap().unwrap().processed, 2);
+}

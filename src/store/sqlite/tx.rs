@@ -1,11 +1,12 @@
 //! What an operation has at hand while it runs. The operations are in the files beside this one.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
 use rusqlite::{Connection, OptionalExtension, Params};
 
 use super::ledger::{Ledger, QueueState};
 use super::work::{Allowance, Work};
+use super::workers::OwedCredit;
 use crate::store::time::earlier;
 use crate::store::{
     CallOutcome, JobId, Millis, QueueName, Result, Signals, StoreError, StoreOptions,
@@ -20,6 +21,7 @@ pub struct Tx<'a> {
     pub health: &'a Health,
     pub now: Millis,
     pub effects: Effects,
+    pub credit: RefCell<Option<OwedCredit>>,
     /// What the operations so far have asked for.
     pub work: Cell<Work>,
     pub for_upkeep: Allowance,

@@ -24,6 +24,15 @@ pub enum Credit {
     Tally(u64, u64),
 }
 
+/// What is yet to be added to a worker's row. Its settlements come in runs, which share a write.
+#[derive(Default)]
+pub struct OwedCredit {
+    worker: String,
+    processed: i64,
+    failed: i64,
+    seen: Millis,
+}
+
 pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Worker> {
     Ok(Worker {
         name: row.get(0)?,
@@ -51,12 +60,14 @@ fn add_queues(worker: &mut Worker, queues: &[QueueName]) -> bool {
 
 impl Tx<'_> {
     pub fn workers(&self, after: Option<&str>, limit: usize) -> Result<Vec<Worker>> {
+        self.write_credit()?;
         let sql = "SELECT * FROM workers WHERE name >= coalesce(?1, '') AND name IS NOT ?1
             AND (registered OR last_seen > ?2) ORDER BY name";
         self.rows(sql, (after, self.now - FORGET_AFTER), limit, read)
     }
 
     pub fn worker(&self, name: &str) -> Result<Option<Worker>> {
+        self.write_credit()?;
         let sql = "SELECT * FROM workers WHERE name = ?1 AND (registered OR last_seen > ?2)";
         self.first(sql, (name, self.now - FORGET_AFTER), read)
     }
@@ -110,9 +121,26 @@ impl Tx<'_> {
             Credit::Lost => (0, 1, 0),
             Credit::Tally(processed, failed) => (clamped(processed), clamped(failed), self.now),
         };
+        if self.credit.borrow().as_ref().is_some_and(|owed| owed.worker != name) {
+            self.write_credit()?;
+        }
+        let mut owed = self.credit.borrow_mut();
+        let owed =
+            owed.get_or_insert_with(|| OwedCredit { worker: name.into(), ..Default::default() });
+        owed.processed = owed.processed.saturating_add(processed);
+        owed.failed = owed.failed.saturating_add(failed);
+        owed.seen = owed.seen.max(seen);
+        Ok(())
+    }
+
+    /// It comes before any read of the table, and before the commit.
+    pub fn write_credit(&self) -> Result<()> {
+        let Some(OwedCredit { worker, processed, failed, seen }) = self.credit.take() else {
+            return Ok(());
+        };
         let sql = "UPDATE OR FAIL workers SET processed = max(0, processed + ?2),
             failed = failed + ?3, last_seen = max(last_seen, ?4) WHERE name = ?1";
-        self.execute(sql, (name, processed, failed, seen)).map(drop)
+        self.execute(sql, (worker, processed, failed, seen)).map(drop)
     }
 
     pub fn register_worker(&self, name: &str, queue: &QueueName) -> Result<()> {

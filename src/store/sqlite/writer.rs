@@ -28,6 +28,8 @@ pub struct Needs {
     pub sync: bool,
     /// False if it writes nothing but upkeep, which it can do without.
     pub write: bool,
+    /// Whether it gains from running after the others that arrived with it.
+    pub last: bool,
 }
 
 pub trait Operation: Send {
@@ -206,6 +208,7 @@ impl Writer {
             health: &self.health,
             now,
             effects: Effects::default(),
+            credit: Default::default(),
             work: Default::default(),
             for_upkeep: if may_write { Allowance::of(UPKEEP) } else { Allowance::default() },
             still_behind: Vec::new(),
@@ -219,6 +222,7 @@ impl Writer {
                 break;
             }
         }
+        tx.write_credit()?;
         tx.ledger.flush(connection)?;
         execute(connection, "COMMIT")?;
         Ok((ran, tx.effects))
