@@ -28,7 +28,7 @@ pub struct Options {
     /// Subs held over HTTP/2 in `many-subs` [default: 1000000]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1_001..))]
     subs: Option<u32>,
-    /// Jobs queued in `backlog` [default: 10000000]
+    /// Jobs queued in `backlog` and `one-job`; `groups` has a tenth [default: 10000000]
     #[arg(long, value_parser = clap::value_parser!(u32).range(10_001..))]
     jobs: Option<u32>,
     /// Calls made first in `many-calls` [default: 1000000]

@@ -98,16 +98,42 @@ impl JobClient {
         http1::response(&mut self.socket).await?.require(204).map(drop)
     }
 
-    /// Pushes the numbered payloads. `fields` is JSON that ends with a comma, or nothing.
+    pub async fn configure(&mut self, json: &str) -> Result<()> {
+        http1::write(&mut self.socket.outbox, "PUT", format_args!("/queues/work"), json.as_bytes());
+        http1::response(&mut self.socket).await?.require(200).map(drop)
+    }
+
+    pub async fn push_for_id(&mut self) -> Result<String> {
+        let (target, body) = (format_args!("/queues/work/jobs"), payload::numbered(0));
+        http1::write_post(&mut self.socket.outbox, target, &body);
+        Ok(http1::response(&mut self.socket).await?.require(201)?.header("esub-id")?.to_owned())
+    }
+
+    pub async fn look_up_and_cancel(&mut self, id: &str) -> Result<()> {
+        for (method, status) in [("GET", 200), ("DELETE", 204)] {
+            let target = format_args!("/queues/work/jobs/{id}");
+            http1::write(&mut self.socket.outbox, method, target, b"");
+            http1::response(&mut self.socket).await?.require(status)?;
+        }
+        Ok(())
+    }
+
+    /// Pushes the numbered payloads. `fields` is JSON that ends with a comma, or nothing. They go
+    /// round `groups` groups, unless that is zero.
     pub async fn push_batch(
         &mut self,
         numbers: impl Iterator<Item = u64>,
         fields: &str,
+        groups: usize,
     ) -> Result<()> {
         let mut json = b"{\"jobs\":[".to_vec();
         for (index, number) in numbers.enumerate() {
             let separator = if index == 0 { "" } else { "," };
-            put(&mut json, format_args!("{separator}{{{fields}\"body\":\""));
+            put(&mut json, format_args!("{separator}{{{fields}"));
+            if let Some(group) = number.checked_rem(groups as u64) {
+                put(&mut json, format_args!("\"group\":\"{group}\","));
+            }
+            json.extend_from_slice(b"\"body\":\"");
             json.extend_from_slice(&payload::numbered(number));
             json.extend_from_slice(b"\"}");
         }

@@ -32,8 +32,12 @@ pub fn write_get(out: &mut Vec<u8>, target: Arguments) {
 }
 
 pub fn write_post(out: &mut Vec<u8>, target: Arguments, body: &[u8]) {
+    write(out, "POST", target, body);
+}
+
+pub fn write(out: &mut Vec<u8>, method: &str, target: Arguments, body: &[u8]) {
     let length = body.len();
-    put(out, format_args!("POST {target} HTTP/1.1\r\nHost: localhost\r\n"));
+    put(out, format_args!("{method} {target} HTTP/1.1\r\nHost: localhost\r\n"));
     put(out, format_args!("Content-Length: {length}\r\n\r\n"));
     out.extend_from_slice(body);
 }

@@ -15,25 +15,28 @@ use crate::payload::Ledger;
 use crate::report::{Bound, MIB, Metric, Ratios, Sample, Table, grouped};
 use crate::servers::{Server, Setup};
 
-const TAKERS: usize = 32;
+pub const TAKERS: usize = 32;
 const BATCH: usize = 1_000;
 /// Jobs that must not be taken are numbered from here, so the ledger refuses them.
 const FIRST_UNWANTED: u64 = 1 << 62;
 
 /// The jobs in a queue. Fields are the JSON that `push_batch` adds to each.
 #[derive(Clone, Copy, Default)]
-struct Contents {
-    wanted: usize,
-    wanted_fields: &'static str,
-    take_query: &'static str,
+pub struct Contents {
+    pub wanted: usize,
+    pub wanted_fields: &'static str,
+    pub take_query: &'static str,
+    /// If not zero, the wanted jobs are spread over this many groups, each of which has room for
+    /// all takers, and the group of the unwanted ones is blocked.
+    pub groups: usize,
     /// These are pushed first, so they stand in the way.
-    unwanted: usize,
-    unwanted_fields: &'static str,
+    pub unwanted: usize,
+    pub unwanted_fields: &'static str,
 }
 
 /// A data folder that is filled once, and restarted from in each run.
-struct Backlog {
-    folder: TempDir,
+pub struct Backlog {
+    pub folder: TempDir,
     ledger: Rc<RefCell<Ledger>>,
     fill_rate: f64,
     fill_peak_rss: f64,
@@ -86,29 +89,37 @@ fn round_size(bench: &Bench) -> usize {
     bench.sizes.few_jobs / 5
 }
 
-async fn start(bench: &Bench, folder: &TempDir) -> Result<Server> {
+pub async fn start(bench: &Bench, folder: &TempDir) -> Result<Server> {
     let setup = Setup { durable: true, folder: Some(folder.path()), ..Setup::default() };
     Server::start(bench, Kind::Esubd, setup).await
 }
 
-async fn fill(bench: &Bench, contents: Contents) -> Result<Backlog> {
+pub async fn fill(bench: &Bench, contents: Contents) -> Result<Backlog> {
     let (folder, ledger) = (bench.temp_folder()?, Rc::new(RefCell::new(Ledger::default())));
     let server = start(bench, &folder).await?;
     let mut client = JobClient::connect(server.endpoint).await?;
     let began = Instant::now();
-    push(&mut client, FIRST_UNWANTED.., contents.unwanted, contents.unwanted_fields).await?;
-    push(&mut client, issue(&ledger), contents.wanted, contents.wanted_fields).await?;
+    push(&mut client, FIRST_UNWANTED.., contents.unwanted, contents.unwanted_fields, 0).await?;
+    if contents.groups > 0 {
+        client.configure(&format!(r#"{{"group_concurrency":{TAKERS}}}"#)).await?;
+        for _ in 0..TAKERS.min(contents.unwanted) {
+            client.take_where("lease=86400").await?;
+        }
+    }
+    push(&mut client, issue(&ledger), contents.wanted, contents.wanted_fields, contents.groups)
+        .await?;
     let fill_rate = (contents.wanted + contents.unwanted) as f64 / began.elapsed().as_secs_f64();
     Ok(Backlog { folder, ledger, fill_rate, fill_peak_rss: server.processes.peak_rss()? })
 }
 
-async fn measure(bench: &Bench, contents: Contents, backlog: &Backlog) -> Result<Sample> {
+pub async fn measure(bench: &Bench, contents: Contents, backlog: &Backlog) -> Result<Sample> {
     let server = start(bench, &backlog.folder).await?;
     take(&server, contents, backlog, 1, Rc::default()).await?;
     let ready = server.started.elapsed();
     let mut pusher = JobClient::connect(server.endpoint).await?;
     let mut top_up = async |count| {
-        push(&mut pusher, issue(&backlog.ledger), count, contents.wanted_fields).await
+        push(&mut pusher, issue(&backlog.ledger), count, contents.wanted_fields, contents.groups)
+            .await
     };
     top_up(1).await?;
 
@@ -135,12 +146,13 @@ async fn push(
     mut numbers: impl Iterator<Item = u64>,
     count: usize,
     fields: &str,
+    groups: usize,
 ) -> Result<()> {
     for pushed in (0..count).step_by(BATCH) {
         if pushed > 0 && pushed.is_multiple_of(1_000_000) {
             eprintln!("    {} jobs pushed", grouped(pushed));
         }
-        client.push_batch(numbers.by_ref().take(BATCH.min(count - pushed)), fields).await?;
+        client.push_batch(numbers.by_ref().take(BATCH.min(count - pushed)), fields, groups).await?;
     }
     Ok(())
 }

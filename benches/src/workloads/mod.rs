@@ -12,6 +12,7 @@ mod idle_connections;
 mod idle_server;
 mod large_reply;
 mod live_call;
+mod long_queues;
 mod many_subs;
 mod miniqueue;
 mod python;
@@ -73,6 +74,10 @@ pub enum Workload {
     Call,
     /// Ten million jobs queued
     Backlog,
+    /// Takes among 100,000 groups, and behind a million jobs of a blocked one
+    Groups,
+    /// Looking up and cancelling one job of ten million
+    OneJob,
     /// Round trips in a cluster on Redis
     Cluster,
     /// What a job in a cluster costs Redis, beside BullMQ
@@ -106,6 +111,8 @@ impl Workload {
             Self::Call => call::run(bench).await,
             Self::Cluster => cluster::round_trips(bench).await,
             Self::ClusterJob => cluster::jobs(bench).await,
+            Self::Groups => long_queues::groups(bench).await,
+            Self::OneJob => long_queues::one_job(bench).await,
             Self::Backlog => backlog::run(bench).await,
         }
     }
