@@ -109,7 +109,7 @@ async fn a_full_disk_refuses_writes_until_there_is_room() {
 async fn reads_go_on_while_writes_fail_and_something_is_due() {
     let server = Server::start().await;
     server.post("/call/q?id=id&wait=0", "work").await;
-    server.take_job("lease=2").await;
+    server.take_job("lease=3").await;
     cap_files(&server, Some(1));
     // Only the end of the lease has anything to write.
     eventually("a write fails", async || server.get("/ready").await.status == 503).await;
@@ -239,12 +239,10 @@ async fn a_backup_copies_a_running_store() {
     assert_eq!(copy.drain_queue().await, expected);
 }
 
-/// `tests/fixtures/format-1.sh` says how the file was written.
-#[tokio::test]
-async fn a_store_of_format_1_opens() {
+/// Starts a server on the file, and checks for what `tests/fixtures/format-1.sh` wrote.
+async fn open_fixture(file: &[u8]) -> Server {
     let folder = Arc::new(TempDir::new().unwrap());
-    fs::write(folder.path().join("esubd.db"), include_bytes!("../../fixtures/format-1.db"))
-        .unwrap();
+    fs::write(folder.path().join("esubd.db"), file).unwrap();
     let server = Server::in_folder(folder, &[], &[]).await;
     assert_eq!(server.queue_figures().await["settings"]["max_attempts"], 1);
     for state in ["ready", "delayed", "leased", "dead"] {
@@ -256,4 +254,26 @@ async fn a_store_of_format_1_opens() {
     assert_eq!((job.text(), job.header("esub-attr-name")), ("ready", Some("value")));
     assert_eq!(server.take_job("").await.text(), "0".repeat(5000));
     assert_eq!(server.post("/call/q?id=id&token=token&wait=0", "").await.said(), (200, "reply"));
+    server
+}
+
+#[tokio::test]
+async fn a_store_of_format_1_opens() {
+    open_fixture(include_bytes!("../../fixtures/format-1.db")).await;
+}
+
+/// `tests/fixtures/format-2.sh` says how the file was written.
+#[tokio::test]
+async fn a_store_of_format_2_opens() {
+    let server = open_fixture(include_bytes!("../../fixtures/format-2.db")).await;
+    assert_eq!(server.get("/queues/fleet").await.json()["settings"]["rate"]["jobs"], 100);
+    assert_eq!(server.get("/queues/later/schedules/leap").await.json()["cron"], "0 0 29 2 *");
+    assert_eq!(server.get("/call/fleet/cancelled").await.problem(), (502, "call_cancelled".into()));
+
+    let job = server.post("/queues/fleet/take", "").await;
+    assert!(job.text() == "open" && job.header("traceparent").is_some());
+    let nack = format!("/queues/fleet/leases/{}/nack", job.header("esub-lease").unwrap());
+    server.post(&nack, "").await;
+    assert_eq!(server.get("/call/fleet/open").await.problem(), (502, "call_failed".into()));
+    assert_eq!(server.get("/queues/fleet").await.json()["held_back"], "groups");
 }
