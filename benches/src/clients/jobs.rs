@@ -106,7 +106,8 @@ impl JobClient {
     pub async fn push_for_id(&mut self) -> Result<String> {
         let (target, body) = (format_args!("/queues/work/jobs"), payload::numbered(0));
         http1::write_post(&mut self.socket.outbox, target, &body);
-        Ok(http1::response(&mut self.socket).await?.require(201)?.header("esub-id")?.to_owned())
+        let json = http1::response(&mut self.socket).await?.require(201)?.body;
+        Ok(json.iter().filter(|byte| byte.is_ascii_digit()).map(|&byte| char::from(byte)).collect())
     }
 
     pub async fn look_up_and_cancel(&mut self, id: &str) -> Result<()> {
