@@ -269,6 +269,7 @@ async fn a_store_of_format_2_opens() {
     assert_eq!(server.get("/queues/fleet").await.json()["settings"]["rate"]["jobs"], 100);
     assert_eq!(server.get("/queues/later/schedules/leap").await.json()["cron"], "0 0 29 2 *");
     assert_eq!(server.get("/call/fleet/cancelled").await.problem(), (502, "call_cancelled".into()));
+    assert_eq!(server.get("/v1/stream/log").await.said(), (200, "line"));
 
     let job = server.post("/queues/fleet/take", "").await;
     assert!(job.text() == "open" && job.header("traceparent").is_some());
