@@ -204,9 +204,23 @@ pageTest("an idle worker stays live, and one that has left is gone", {}, async (
   await page.unrouteAll({ behavior: "wait" });
 });
 
-pageTest("live calls are counted", {}, async ({ server, sees, open }) => {
-  await server.send("POST", "/call/nobody?live=1&wait=0.2");
+pageTest("a queue shows its limits, what holds it back, and its schedules", {}, async ({ server, sees, open }) => {
+  await server.send("PUT", "/queues/q", '{"concurrency":1,"group_concurrency":2,"rate":{"jobs":10,"per":60}}');
+  for (const body of "ab") await server.send("POST", "/queues/q/jobs", body);
+  await server.send("POST", "/queues/q/take?lease=600");
+  const schedule = { cron: "0 3 29 2 *", zone: "Europe/Berlin", job: { body: "" } };
+  await server.send("PUT", `/queues/q/schedules/${encodeURIComponent(MARKUP)}`, JSON.stringify(schedule));
   await open("/dashboard");
+  await sees("#queues", "held back by concurrency1 at a time · 10 per 60 s · 2 of a group");
+  await sees("#schedules", `${MARKUP}q0 3 29 2 * Europe/Berlin`);
+  await sees("#schedules", /(in \d+ \w+Feb 2[89], 20.*){3}/);
+});
+
+pageTest("live calls and streams are counted", {}, async ({ server, sees, open }) => {
+  await server.send("POST", "/call/nobody?live=1&wait=0.2");
+  await server.send("PUT", "/v1/stream/s");
+  await open("/dashboard");
+  await sees(".tile", "Streams1and 0 readers");
   await sees(".tile", "Live calls01 made, 1 stored");
 });
 
@@ -214,11 +228,12 @@ pageTest("at 390 px nothing is off to the side", {}, async ({ server, page, sees
   const long = "long".repeat(40);
   await server.bury(long, long, `${long}\n${TRACE}`);
   await server.send("POST", `/queues/${long}/take?worker=${long}`);
+  await server.send("PUT", `/queues/${long}/schedules/${long}`, '{"cron":"0 3 1 1 *","job":{"body":""}}');
   const beyond = () =>
     [...document.querySelectorAll("body *")].filter((it) => it.getBoundingClientRect().right > 390).map((it) => it.tagName);
   await page.setViewportSize({ width: 390, height: 844 });
   await open("/dashboard");
-  for (const part of ["#jobs", "#workers"]) await sees(part, long);
+  for (const part of ["#jobs", "#schedules", "#workers"]) await sees(part, long);
   await page.getByRole("button", { name: "Purge" }).click();
   assert.deepEqual(await page.evaluate(beyond), []);
   await page.keyboard.press("Escape");

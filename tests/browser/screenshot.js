@@ -16,6 +16,8 @@ async function populate(server) {
   work("emails", "mailer-1", "sleep", "0.6");
   for (const key of ["order-events", "order-events", "order-events", "audit-log"]) server.run(["psub", key, "--shared"]);
   await server.send("POST", "/queues/reports/pause");
+  await server.send("PUT", "/queues/emails", '{"rate": {"jobs": 6, "per": 1}}');
+  for (let index = 0; index < 12; index++) await server.send("PUT", `/v1/stream/build-${index}`);
   const reports = Array.from({ length: 1240 }, (_, index) => ({ body: "{}", delay: index < 36 ? "1h" : 0 }));
   for (const jobs of [reports.slice(0, 1000), reports.slice(1000)]) {
     await server.send("POST", "/queues/reports/batch/push", JSON.stringify({ jobs }));

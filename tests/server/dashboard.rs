@@ -57,6 +57,7 @@ async fn traffic_leaves_out_watching_and_latency_leaves_out_waiting() {
         server.get(watched).await;
     }
     server.get("/queues/q/jobs/1").await;
+    server.get("/queues/q/schedules").await;
     server.get("/dashboard/find?id=1").await;
     let data = server.get("/dashboard/data").await.json();
     let traffic = &data["traffic"];

@@ -74,7 +74,7 @@ function jobParts(job) {
   const { state, ahead, attempts, max_attempts, reason } = job;
   const place = ahead === 0 ? "next in line" : `${whole(ahead ?? 0)}${ahead === MOST_AHEAD ? " or more" : ""} ahead of it`;
   const facts = factList([
-    ["State", el("span", el(`span.badge.${TONES[state]}`, state), ahead !== undefined && ` ${place}`)],
+    ["State", el("span", el(`span.badge.${TONES[state]}`, state), ahead !== undefined && ` ${place}${job.group ? " in its group" : ""}`)],
     ["Attempts", max_attempts > 0 ? `${whole(attempts)} of ${whole(max_attempts)}` : whole(attempts)],
     ["Worker", job.worker],
     ["Pushed", moment(job.created)],
@@ -84,8 +84,10 @@ function jobParts(job) {
     ["Timeout", job.timeout !== undefined && latency(job.timeout)],
     ["Priority", `${job.priority}`],
     ["Label", job.label],
+    ["Group", job.group],
     ["Unique key", job.unique],
     ["Call", job.call_id],
+    ["Trace", job.traceparent],
   ]);
   const attributes = Object.entries(job.attributes).map(([name, value]) => /** @type {const} */ ([name, el("code", value)]));
   return [

@@ -35,6 +35,7 @@ static PAGE: LazyLock<Page> = LazyLock::new(|| {
         include_str!("overview.js"),
         include_str!("confirm.js"),
         include_str!("queues.js"),
+        include_str!("schedules.js"),
         include_str!("job.js"),
         include_str!("find.js"),
         include_str!("main.js"),

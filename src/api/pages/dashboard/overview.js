@@ -6,7 +6,7 @@ const GONE_AFTER = 30;
 const workerPages = new Pager("workers-pager");
 
 /** @param {Data} data */
-function showTotals({ node, jobs, live, keys, members }) {
+function showTotals({ node, jobs, live, keys, members, streams, stream_readers }) {
   /** @param {string} title @param {number | undefined} value @param {string} note */
   const tile = (title, value, note, tone = "") =>
     el(
@@ -20,6 +20,7 @@ function showTotals({ node, jobs, live, keys, members }) {
     "tiles",
     tile("Waiting subs", node.subs, where),
     tile("Psubs", node.psubs, `in ${plural(keys.pool_count, "pool")}`),
+    tile("Streams", streams ?? undefined, `and ${plural(stream_readers, "reader")}`),
     tile("Live calls", live.open, `${compact(live.made)} made, ${compact(live.stored)} stored`),
     tile("Ready jobs", jobs?.ready, `and ${whole(jobs?.delayed ?? 0)} delayed`),
     tile("Leased jobs", jobs?.leased, "in workers' hands"),

@@ -65,7 +65,7 @@ async function refreshQueues({ jobs }) {
   if (listed > 0) show("queues", table(titles, listedQueues.map(queueRow)));
   else if (prefix) show("queues", nothing("No queue's name starts with ", el("code", prefix)));
   else show("queues", nothing("There are no queues yet. Try ", el("code", "esubd push hello world")));
-  await refreshJobs();
+  await Promise.all([refreshJobs(), refreshSchedules(listedQueues.map(({ name }) => name))]);
 }
 
 /** @param {Queue} queue */
@@ -83,9 +83,10 @@ function queueRow(queue) {
     button("redrive", queue.dead === 0),
     button("purge"),
   ];
+  const hindrance = queue.paused ? "paused" : queue.held_back && `held back by ${queue.held_back}`;
   const row = el(
     queue.name === chosen?.queue ? "tr.chosen" : "tr",
-    el("td.name", el("b", queue.name), " ", queue.paused && el("span.badge.amber", "paused")),
+    el("td.name", el("b", queue.name), " ", hindrance && el("span.badge.amber", hindrance), limitsOf(queue)),
     ...counts,
     queue.ready > 0 ? el("td.number", age(queue.oldest_age)) : el("td.number.muted", "–"),
     numberCell(queue.rates.pushed),
@@ -94,6 +95,17 @@ function queueRow(queue) {
     el("td", el("div.actions", ...actions)),
   );
   return attributed(row, { "data-queue": queue.name });
+}
+
+/** @param {Queue} queue Only those that differ from the defaults. */
+function limitsOf({ settings: { concurrency, rate, group_concurrency, max_jobs } }) {
+  const limits = [
+    concurrency > 0 && `${whole(concurrency)} at a time`,
+    rate && `${whole(rate.jobs)} per ${whole(rate.per)} s`,
+    group_concurrency !== 1 && `${group_concurrency > 0 ? whole(group_concurrency) : "any number"} of a group`,
+    max_jobs > 0 && `room for ${whole(max_jobs)}`,
+  ].filter(Boolean);
+  return limits.length > 0 && el("small.muted", limits.join(" · "));
 }
 
 async function refreshJobs() {

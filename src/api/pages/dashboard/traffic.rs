@@ -6,13 +6,14 @@ use utoipa::ToSchema;
 use crate::metrics::{BUCKETS, Event, Labels, Metrics, Series};
 
 /// Reading these is watching the server, not using it. The dashboard would otherwise chart itself.
-const WATCHED: [&str; 7] = [
+const WATCHED: [&str; 8] = [
     "dashboard",
     "dashboard_data",
     "dashboard_find",
     "metrics",
     "queues",
     "queues_jobs",
+    "queues_schedules",
     "workers",
 ];
 /// Posts that wait for nothing but the server, so that their time is its latency.

@@ -24,6 +24,8 @@ interface Data {
     calls: number[];
   };
   jobs: Record<JobState | "queues" | "pushed" | "acked" | "failed", number> | null;
+  streams: number | null;
+  stream_readers: number;
   live: { made: number; stored: number; open: number };
   keys: {
     subs: string[];
@@ -35,6 +37,13 @@ interface Data {
 interface Queue extends Record<JobState, number> {
   name: string;
   paused: boolean;
+  held_back: string | null;
+  settings: {
+    concurrency: number;
+    group_concurrency: number;
+    max_jobs: number;
+    rate: { jobs: number; per: number } | null;
+  };
   waiting: number;
   oldest_age: number;
   rates: { pushed: number; acked: number };
@@ -60,12 +69,21 @@ interface WholeJob extends Job {
   attributes: Record<string, string>;
   worker?: string;
   label?: string;
+  group?: string;
+  traceparent?: string;
   unique?: string;
   content_type?: string;
   timeout?: number;
   due?: number;
   failed?: number;
   expires?: number;
+}
+
+interface Schedule {
+  name: string;
+  cron: string;
+  zone: string;
+  next: number[];
 }
 
 interface Finding {
