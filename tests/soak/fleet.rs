@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
@@ -19,6 +19,8 @@ use tokio::time::sleep;
 use crate::history::{Harm, Recorder};
 use crate::support::redis::{Port, Sentinel, program};
 use crate::support::{Server, eventually};
+
+const LONGEST_QUIET: Duration = Duration::from_secs(20);
 
 pub struct Fleet {
     nodes: Vec<Server>,
@@ -67,12 +69,17 @@ impl Fleet {
     pub async fn misbehave(
         &mut self,
         is_over: impl Fn() -> bool,
+        sends_between: u64,
         history: &Recorder,
         rng: &mut Rng,
     ) {
         let mut deck = Vec::new();
         loop {
+            let (sends, began) = (history.sends() + sends_between, Instant::now());
             sleep(Duration::from_millis(rng.u64(300..3_000))).await;
+            while history.sends() < sends && began.elapsed() < LONGEST_QUIET && !is_over() {
+                sleep(Duration::from_millis(50)).await;
+            }
             if is_over() {
                 return;
             }

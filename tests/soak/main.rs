@@ -57,7 +57,8 @@ async fn soak(nodes: usize) {
         Some(operations) => run.history.sends() >= operations,
         None => Instant::now() >= end,
     };
-    fleet.misbehave(is_over, &run.history, &mut rng).await;
+    // Little is sent during a fault, so a run that counts operations spreads some fifty over them.
+    fleet.misbehave(is_over, operations.unwrap_or(0) / 50, &run.history, &mut rng).await;
     run.drain().await;
     while let Some(client) = clients.join_next().await {
         client.expect("a client failed");
