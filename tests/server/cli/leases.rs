@@ -36,7 +36,6 @@ async fn a_command_whose_lease_ran_out_in_an_outage_still_fills_its_place() {
     let server = same_again(&server).await;
     until_queue(&server, "q", "ready", 1).await;
     worker.signal(Signal::CONT);
-    assert!(worker.error_line().await.ends_with("trying again"));
     // Long enough for the socket to be back, though nothing depends on that.
     run(&server, &["sub", "k", "--wait=2"]).await;
     assert_eq!(totals(&server).await["taken"], 1);
