@@ -10,6 +10,7 @@ use serde::Deserialize;
 
 use super::params::{bad_queue, name, queue};
 use crate::app::App;
+use crate::config::Limits;
 use crate::store::{CallKey, Content, QueueName, TokenDigest};
 use crate::web::json::{self, Fields};
 use crate::web::server::RequestBody;
@@ -23,9 +24,14 @@ pub struct Input {
 }
 
 impl Input {
-    pub async fn read(app: &App, request: Request<RequestBody>) -> Result<Self, Problem> {
+    pub async fn read(
+        app: &App,
+        request: Request<RequestBody>,
+        max_body: usize,
+    ) -> Result<Self, Problem> {
         let (head, body) = request.into_parts();
-        let payload = body::read(body, &app.config.limits, &app.budget).await?;
+        let payload =
+            body::read(body, &Limits { max_body, ..app.config.limits }, &app.budget).await?;
         Ok(Self { head, body: payload.into_whole(&app.budget)? })
     }
 

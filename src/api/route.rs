@@ -11,8 +11,8 @@ use utoipa::openapi::path::{Operation, ParameterIn};
 
 use super::access::Access;
 use super::input::{Input, refuse_parameters};
-use super::streams;
 use super::timer::Timer;
+use super::{cluster, streams};
 use crate::app::App;
 use crate::web::server::{RequestBody, ResponseFuture};
 use crate::web::{Problem, Query, coding};
@@ -139,9 +139,11 @@ impl Route {
     }
 
     async fn read(&self, app: &App, request: Request<RequestBody>) -> Result<Input, Problem> {
-        let mut input = Input::read(app, request).await?;
+        let own_limit = if self.access == Access::Cluster { cluster::MAX_JSON } else { usize::MAX };
+        let max = app.config.limits.max_body.min(own_limit);
+        let mut input = Input::read(app, request, max).await?;
         if self.manners != Manners::Esub {
-            let (body, max) = (std::mem::take(&mut input.body), app.config.limits.max_body);
+            let body = std::mem::take(&mut input.body);
             input.body = coding::decode(&input.head.headers, body, max, &app.budget).await?;
         }
         if self.manners == Manners::Strict {

@@ -8,24 +8,19 @@ use std::sync::Arc;
 use axum::Json;
 use http::StatusCode;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 
 use super::errors::{cluster_down as down, not_in_a_cluster};
 use super::input::{Input, check_key};
 use crate::app::App;
 use crate::cluster::{Cluster, DialError, Member, SponsorError};
-use crate::web::{Problem, body};
+use crate::web::Problem;
 
 /// Parsed JSON takes several times the memory of its text.
-const MAX_JSON: usize = 1024 * 1024;
+pub const MAX_JSON: usize = 1024 * 1024;
 
 fn cluster(app: &App) -> Result<&Arc<Cluster>, Problem> {
     app.cluster.as_ref().ok_or_else(not_in_a_cluster)
-}
-
-fn json<T: DeserializeOwned>(input: &Input) -> Result<T, Problem> {
-    if input.body.len() > MAX_JSON { Err(body::too_large(MAX_JSON)) } else { input.json() }
 }
 
 /// The live nodes
@@ -50,7 +45,7 @@ struct Join {
 ))]
 pub async fn join(app: &Arc<App>, input: Input) -> Result<Json<Member>, Problem> {
     let cluster = cluster(app)?;
-    let Join { address } = json(&input)?;
+    let Join { address } = input.json()?;
     cluster.sponsor(address).await.map(Json).map_err(|error| {
         let (status, code) = match &error {
             SponsorError::Down(cause) => return down(cause),
@@ -81,7 +76,7 @@ struct Announcement {
 ))]
 pub async fn announce(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
     let cluster = cluster(app)?;
-    let Announcement { address, new, fulfilled } = json(&input)?;
+    let Announcement { address, new, fulfilled } = input.json()?;
     for key in new.iter().chain(&fulfilled) {
         let bad = |problem: Problem| Problem::bad_request(problem.code, problem.detail);
         check_key(key, b"", app.config.limits.max_key).map_err(bad)?;
