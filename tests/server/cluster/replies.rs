@@ -66,10 +66,11 @@ async fn tokens_and_takeover_hold_for_subs() {
         let newcomer = node.spawn("GET /sub/k?token=t", "");
         assert_eq!(holder.await.unwrap().status, 409);
         holder = newcomer;
+        // Until then the next sub would count as simultaneous, and either might win.
+        let there = format!("http://{}/sub/k", node.address);
+        let has_moved = async || a.head("/sub/k?token=t").await.header("location") == Some(&*there);
+        eventually("the directory follows", has_moved).await;
     }
-    let at_c = format!("http://{}/sub/k", c.address);
-    let has_moved = async || a.head("/sub/k?token=t").await.header("location") == Some(&*at_c);
-    eventually("the directory follows", has_moved).await;
     assert_eq!(a.get("/sub/k?token=u").await.said(), (403, "Sub already exists, token mismatch"));
 
     let racers = [&a, &b, &a, &b].map(|node| node.post("/rep/k?token=t", "hi"));
