@@ -4,7 +4,7 @@ ARG BASE_IMAGE=debian:bookworm-slim
 FROM $BUILD_IMAGE AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked
+RUN cargo build --profile optimised --locked
 
 FROM $BASE_IMAGE
 RUN apt-get update \
@@ -12,7 +12,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin esubd \
     && install --directory --owner esubd /data
-COPY --from=build /src/target/release/esubd /usr/local/bin/esubd
+COPY --from=build /src/target/optimised/esubd /usr/local/bin/esubd
 USER 10001
 WORKDIR /data
 VOLUME /data

@@ -50,11 +50,11 @@ from_pypi() {
     python_env bench "$wanted"
 }
 
-build_esubd=true profile=release folder=release
+build_esubd=true profile=optimised folder=optimised generator=release
 for argument in "$@"; do
     case $argument in
     -h | --help) exec cargo run --locked --manifest-path "$benches/Cargo.toml" -- "$argument" ;;
-    --quick) profile=dev folder=debug ;;
+    --quick) profile=dev folder=debug generator=dev ;;
     --esubd | --esubd=*) build_esubd=false ;;
     esac
 done
@@ -69,5 +69,5 @@ if $build_esubd; then
     cargo build --profile "$profile" --locked --manifest-path "$repository/Cargo.toml"
     defaults+=(--esubd "$TARGET/$folder/esubd")
 fi
-exec cargo run --profile "$profile" --locked --manifest-path "$benches/Cargo.toml" -- \
+exec cargo run --profile "$generator" --locked --manifest-path "$benches/Cargo.toml" -- \
     "${defaults[@]}" "$@"
