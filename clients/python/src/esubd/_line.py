@@ -15,6 +15,8 @@ MOST_IN_FLIGHT = 8192
 LONGEST_IDLE = 30.0
 PING_AFTER = 10.0
 _TICK = 0.5
+#: Callers are woken in slices, so that the worker has their next calls while the rest are woken.
+_SLICE = 64
 #: A socket that has not been read for this long, as when its event loop stood still, may be dead.
 _STALE = 10.0
 
@@ -80,7 +82,9 @@ class Line:
         checked_at = used_at = io.now()
         while True:
             replies = await self._wire.receive(_TICK)
-            for reply in replies:
+            for count, reply in enumerate(replies, 1):
+                if count % _SLICE == 0:
+                    await io.sleep(0)
                 if reply.get("type") == "reply" and (waiter := waiting.pop(reply["ref"], None)):
                     _answer(waiter[0], reply)
             now = self._read_at = io.now()
