@@ -24,7 +24,7 @@ def content(body: Body, value: object, content_type: str | None) -> tuple[Body, 
 
 
 def output_content(output: object) -> tuple[Body, str | None]:
-    if isinstance(output, bytes | bytearray | memoryview):
+    if isinstance(output, (bytes, bytearray, memoryview)):
         return bytes(output), None
     if isinstance(output, str):
         # Text that cannot be sent is the handler's failure, and must not spoil a frame.

@@ -8,7 +8,7 @@ from typing import Any
 from ._caller import still_pending
 from ._errors import Error, error
 from ._models import Event, body_from_json
-from ._requests import Request, segment
+from ._requests import Request, call_path
 from ._session import LONGEST_POLL, Session, Stopped
 
 
@@ -17,8 +17,7 @@ class Reader:
         self, session: Session, queue: str, id: str, wait: float | None, token: str | None
     ) -> None:
         self._session, self._queue, self._id, self._wait = session, queue, id, wait
-        path = f"/call/{segment(queue, 'queue name')}/{segment(id, 'call id')}/events"
-        self._request = Request("GET", path, token=session.token(token))
+        self._request = Request("GET", f"{call_path(queue, id)}/events", token=session.token(token))
         self._deadline = session.deadline(wait)
         self._offset, self._address = "-1", session.settings.addresses[0]
         # A server that was never there is an error; one that goes away is waited for.

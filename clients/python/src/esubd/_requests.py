@@ -121,6 +121,14 @@ def segment(name: str, what: str) -> str:
     return name.replace(".", "%2E") if name in (".", "..") else quote(name, safe="")
 
 
+def queue_path(queue: str) -> str:
+    return f"/queues/{segment(queue, 'queue name')}"
+
+
+def call_path(queue: str, id: str) -> str:
+    return f"/call/{segment(queue, 'queue name')}/{segment(id, 'call id')}"
+
+
 def _fits_header(value: str) -> bool:
     return value.isascii() and value.isprintable() and value == value.strip()
 

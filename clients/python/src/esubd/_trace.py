@@ -1,5 +1,6 @@
 """Carrying an OpenTelemetry trace from a caller to its worker, in a program that uses one."""
 
+import functools
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,8 +12,11 @@ from ._models import Job
 
 def _propagator() -> Any:
     """None unless the program has imported OpenTelemetry, which is not ours to require."""
-    if "opentelemetry.trace" not in sys.modules:
-        return None
+    return _shared_propagator() if "opentelemetry.trace" in sys.modules else None
+
+
+@functools.cache
+def _shared_propagator() -> Any:
     module = import_module("opentelemetry.trace.propagation.tracecontext")
     return module.TraceContextTextMapPropagator()
 

@@ -13,7 +13,7 @@ from .._arguments import JSON, content, identifier, job_options, to_json
 from .._caller import Call, Caller, still_pending
 from .._errors import CallFailed, Error, Timeout, error
 from .._models import Body, CallStatus
-from .._requests import Request, segment
+from .._requests import Request, call_path
 from .._session import Session
 from .._trace import current_trace
 
@@ -147,8 +147,7 @@ class CallCommands:
         return response.succeeded(unless=["call_ended", "unknown_call"])
 
     def _about(self, method: str, queue: str, id: str, token: str | None) -> Request:
-        path = f"/call/{segment(queue, 'queue name')}/{segment(id, 'call id')}"
-        return Request(method, path, token=self._session.token(token))
+        return Request(method, call_path(queue, id), token=self._session.token(token))
 
 
 def new_call_id() -> str:

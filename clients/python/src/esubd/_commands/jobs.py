@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from .._arguments import check_label, content, identifier, job_options, output_content, queue_names
 from .._models import Body, Job, JobStatus, job_from_json, mark
-from .._requests import Parameter, Request, Response, segment
+from .._requests import Parameter, Request, Response, queue_path, segment
 from .._session import Session
 from .._trace import current_trace
 
@@ -41,7 +41,7 @@ class JobCommands:
         query["unique"] = unique = identifier(unique, "unique")
         request = Request(
             "POST",
-            f"/queues/{segment(queue, 'queue name')}/jobs",
+            f"{queue_path(queue)}/jobs",
             query,
             *content(body, json, content_type),
             attributes,
@@ -126,7 +126,7 @@ async def meant_queues(session: Session, queues: str | Sequence[str]) -> list[st
     """Refuses "high, low", which would create " low" and never serve "low"."""
     names = queue_names(queues)
     for name in names if len(names) > 1 else ():
-        path = f"/queues/{segment(name, 'queue name')}"
+        path = queue_path(name)
         if name == name.strip():
             continue
         found = await session.send(Request("GET", path))
@@ -163,12 +163,12 @@ def settle_request(
     body: Body = b"",
     content_type: str | None = None,
 ) -> Request:
-    path = f"/queues/{segment(job.queue, 'queue name')}/leases/{segment(job.lease, 'lease')}"
+    path = f"{queue_path(job.queue)}/leases/{segment(job.lease, 'lease')}"
     return Request("POST", f"{path}/{action}", query, body, content_type)
 
 
 def _job_path(queue: str, id: str) -> str:
-    return f"/queues/{segment(queue, 'queue name')}/jobs/{segment(id, 'job id')}"
+    return f"{queue_path(queue)}/jobs/{segment(id, 'job id')}"
 
 
 def _status(fields: Mapping[str, Any]) -> JobStatus:

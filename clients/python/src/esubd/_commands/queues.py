@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from .._arguments import JSON, content, to_json
 from .._models import Body, Schedule
-from .._requests import Request, check_body, segment
+from .._requests import Request, check_body, queue_path, segment
 from .._session import Session
 from .._wire import put_content
 
@@ -50,7 +50,7 @@ class QueueCommands:
 
     async def configure(self, queue: str, **settings: "Unpack[QueueSettings]") -> QueueSettings:
         """Changes the settings that are named, and returns them all."""
-        request = Request("PUT", _path(queue), {}, to_json(settings), JSON)
+        request = Request("PUT", queue_path(queue), {}, to_json(settings), JSON)
         found: QueueSettings = (await self._session.send(request)).decode(lambda it: it["settings"])
         return found
 
@@ -76,7 +76,7 @@ class QueueCommands:
 
     async def schedules(self, queue: str) -> list[Schedule]:
         """By name."""
-        request = Request("GET", f"{_path(queue)}/schedules", {"limit": 1000})
+        request = Request("GET", f"{queue_path(queue)}/schedules", {"limit": 1000})
         response = await self._session.send(request)
         return response.decode(lambda page: [_schedule(it) for it in page["schedules"]])
 
@@ -86,12 +86,8 @@ class QueueCommands:
         return response.succeeded(unless=["unknown_schedule"])
 
 
-def _path(queue: str) -> str:
-    return f"/queues/{segment(queue, 'queue name')}"
-
-
 def _schedule_path(queue: str, name: str) -> str:
-    return f"{_path(queue)}/schedules/{segment(name, 'schedule name')}"
+    return f"{queue_path(queue)}/schedules/{segment(name, 'schedule name')}"
 
 
 def _schedule(fields: Mapping[str, Any]) -> Schedule:

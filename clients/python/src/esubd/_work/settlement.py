@@ -1,11 +1,11 @@
 """What a worker tells the server about a handler's result."""
 
-import inspect
 import traceback
 from collections.abc import Mapping
+from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import NamedTuple
 
-from .._arguments import JSON, to_json
+from .._arguments import output_content
 from .._commands.jobs import settle_request
 from .._errors import Fail, Snooze
 from .._models import Body, Job
@@ -52,19 +52,13 @@ GIVEN_BACK = Settlement("nack", {"count": False, "to": "front"}, "")
 
 def succeeded(job: Job, result: object) -> Settlement:
     """Raises if the result shows that the handler did not run, or cannot be a call's reply."""
-    if isinstance(result, (bytes, bytearray, memoryview)):
-        return Settlement("ack", {}, bytes(result)) if job.is_call else DONE
-    if isinstance(result, str) and job.is_call:
-        # Text that cannot be sent is the handler's failure.
-        result.encode()
-        return Settlement("ack", {}, result)
-    if inspect.iscoroutine(result) or inspect.isgenerator(result) or inspect.isasyncgen(result):
-        if inspect.iscoroutine(result):
+    if isinstance(result, (CoroutineType, GeneratorType, AsyncGeneratorType)):
+        if isinstance(result, CoroutineType):
             result.close()
         raise TypeError(f"the handler returned a {type(result).__name__}, which nothing runs")
     if result is None or not job.is_call:
         return DONE
-    return Settlement("ack", {}, to_json(result), JSON)
+    return Settlement("ack", {}, *output_content(result))
 
 
 def failed(job: Job, failure: BaseException, retry_delay: float | None) -> Settlement:
