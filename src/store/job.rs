@@ -194,6 +194,10 @@ impl Job {
         }
     }
 
+    pub fn is_last_attempt(&self) -> bool {
+        (1..=self.attempts).contains(&self.max_attempts)
+    }
+
     /// Whether its last failure was a closed connection or a lease that ran out.
     pub fn was_lost(&self) -> bool {
         matches!(self.reason.as_deref(), Some(reason::CONNECTION_CLOSED | reason::LEASE_RAN_OUT))

@@ -162,7 +162,7 @@ impl Hub {
         if nack.counts {
             self.count_failure(&call, worker);
             let reason = nack.reason.unwrap_or_else(|| reason::NONE_GIVEN.to_owned());
-            if nack.is_final || (1..=attempts).contains(&call.job.max_attempts) {
+            if nack.is_final || call.job.is_last_attempt() {
                 return self.end(call, CallOutcome::Failed(reason));
             }
             call.job.reason = Some(reason);

@@ -27,11 +27,7 @@ pub type Batch = Vec<(Delivery, Bytes)>;
 
 /// Whether a job has lost a worker before, perhaps by its own doing, and this is its last attempt.
 pub fn is_suspect(job: &Job) -> bool {
-    job.was_lost() && is_last_attempt(job)
-}
-
-pub fn is_last_attempt(job: &Job) -> bool {
-    (1..=job.attempts).contains(&job.max_attempts)
+    job.was_lost() && job.is_last_attempt()
 }
 
 pub struct Feed {

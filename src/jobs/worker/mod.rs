@@ -21,7 +21,7 @@ use tokio::time::{Instant, Sleep, sleep};
 use self::emitting::Emitting;
 pub use self::emitting::{Confirmation, Emit};
 pub use self::feed::Pack;
-use self::feed::{Batch, Feed, is_last_attempt, is_suspect};
+use self::feed::{Batch, Feed, is_suspect};
 use self::settling::{Entry, Settling};
 pub use self::settling::{Unsettled, Verdict};
 use self::upkeep::Upkeep;
@@ -377,7 +377,8 @@ impl Drop for Worker {
     fn drop(&mut self) {
         if self.held.len() > self.unsent.len() + 1 {
             let jobs = self.held.values_mut().filter_map(|held| held.job.as_mut());
-            jobs.filter(|job| is_last_attempt(job) && !job.was_lost()).for_each(|job| job.excuse());
+            jobs.filter(|job| job.is_last_attempt() && !job.was_lost())
+                .for_each(|job| job.excuse());
         }
     }
 }

@@ -77,8 +77,9 @@ impl Upkeep {
         }
         if self.renewal.is_none() && std::mem::take(&mut self.is_due) {
             let (leases, span): (Vec<_>, _) = (held.collect(), self.span);
-            let renewal = || renew(queues.clone(), among.to_vec(), leases.clone(), span).boxed();
-            self.renewal = (!leases.is_empty()).then(renewal);
+            if !leases.is_empty() {
+                self.renewal = Some(renew(queues.clone(), among.to_vec(), leases, span).boxed());
+            }
         }
         let Some(renewal) = &mut self.renewal else { return Poll::Pending };
         let ended = ready!(renewal.poll_unpin(cx));

@@ -26,9 +26,7 @@ impl Tx<'_> {
 
     /// Refuses unless all of `jobs` fit, then creates their queues.
     pub fn make_room(&mut self, jobs: &[NewJob], heeds_keys: bool) -> Result<()> {
-        if self.is_full()? {
-            return Err(StoreError::StoreFull);
-        }
+        self.check_room()?;
         let mut bounded = BTreeMap::<&QueueName, Vec<&NewJob>>::new();
         for job in jobs {
             if self.ledger.get(&job.queue).is_some_and(|queue| queue.settings.max_jobs > 0) {

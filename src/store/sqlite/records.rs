@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::tx::Tx;
-use crate::store::{Expect, Record, Result, StoreError};
+use crate::store::{Expect, Record, Result};
 
 impl Tx<'_> {
     pub fn put_record(&self, kind: &str, record: &Record, expect: &Expect) -> Result<bool> {
@@ -14,8 +14,8 @@ impl Tx<'_> {
             Expect::Value(value) => old.as_ref() == Some(value),
         };
         if as_expected {
-            if old.is_none() && self.is_full()? {
-                return Err(StoreError::StoreFull);
+            if old.is_none() {
+                self.check_room()?;
             }
             self.count(0, record.value.len());
             let sql = "INSERT OR REPLACE INTO records VALUES (?1, ?2, ?3)";

@@ -28,9 +28,7 @@ impl Tx<'_> {
 
     pub fn put_schedule(&mut self, queue: &QueueName, schedule: &Schedule) -> Result<()> {
         if self.schedule(queue, &schedule.name)?.is_none() {
-            if self.is_full()? {
-                return Err(StoreError::StoreFull);
-            }
+            self.check_room()?;
             let count =
                 self.value("SELECT count(*) FROM schedules WHERE queue = ?1", [&**queue])?;
             if count >= Some(MAX_SCHEDULES) {

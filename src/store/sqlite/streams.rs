@@ -111,10 +111,6 @@ impl Tx<'_> {
         Ok(())
     }
 
-    fn check_room(&self) -> Result<()> {
-        if self.is_full()? { Err(StoreError::StoreFull) } else { Ok(()) }
-    }
-
     /// Adds the chunks, drops what need not be kept, saves the stream and tells its readers.
     fn extend_stream(&mut self, stream: &mut Stream, chunks: &[Bytes]) -> Result<()> {
         let head = &mut stream.state.head;

@@ -142,6 +142,10 @@ impl Tx<'_> {
         self.with_queue(name, body)?.ok_or_else(|| StoreError::NoSuchQueue(name.clone()))
     }
 
+    pub fn check_room(&self) -> Result<()> {
+        if self.is_full()? { Err(StoreError::StoreFull) } else { Ok(()) }
+    }
+
     /// Whether the pages in use have reached the operator's limit. What adds data asks first;
     /// what drains the store does not, so a full store can always be emptied.
     pub fn is_full(&self) -> Result<bool> {
