@@ -1,4 +1,4 @@
-// The guide's examples, run outside the checkout from the tarball that `npm pack` makes.
+// The guides' examples, run outside the checkout from the tarball that `npm pack` makes.
 
 import assert from "node:assert/strict";
 import { exec } from "node:child_process";
@@ -12,7 +12,8 @@ import { promisify } from "node:util";
 import { controller, launchBrowser, site } from "./harness.js";
 
 const source = fileURLToPath(new URL("..", import.meta.url));
-const guide = readFileSync(join(source, "../../docs/javascript.md"), "utf8");
+const guide = readFileSync(join(source, "../../docs/guides/javascript.md"), "utf8");
+const browserGuide = readFileSync(join(source, "../../docs/guides/browser.md"), "utf8");
 const readme = readFileSync(join(source, "README.md"), "utf8");
 const blocks = (text, language) =>
   [...text.matchAll(new RegExp("```" + language + "\n(.*?)```", "gs"))].map((match) => match[1]);
@@ -20,8 +21,8 @@ const blocks = (text, language) =>
 const project = mkdtempSync(join(tmpdir(), "esubd-"));
 after(() => rmSync(project, { recursive: true }));
 
-async function shell(command) {
-  const env = { ...process.env, SOURCE: source, npm_config_offline: "true" };
+async function shell(command, settings) {
+  const env = { ...process.env, SOURCE: source, npm_config_offline: "true", ...settings };
   const running = promisify(exec)(command, { cwd: project, env, timeout: 60_000 });
   return (await running.catch((error) => assert.fail(error.message + error.stdout))).stdout;
 }
@@ -52,15 +53,35 @@ test("the examples print what they promise, and exit", async (t) => {
   }
 });
 
+async function open(t, pages) {
+  const browser = await launchBrowser();
+  t.after(() => (pages.close(), browser.close()));
+  const page = await browser.newPage();
+  await page.goto(pages.origin);
+  return page;
+}
+
 test("the page shows its reply", async (t) => {
   const module = readFileSync(join(project, "node_modules/esubd/esubd.js"));
   const pages = await site({ "/esubd.js": module });
   const url = await serveWithWorker(t, { ESUB_CORS_ORIGINS: pages.origin });
   pages.files["/"] = blocks(guide, "html")[0].replace("localhost:8090", url);
-  const browser = await launchBrowser();
-  t.after(() => (pages.close(), browser.close()));
-  const page = await browser.newPage();
-  await page.goto(pages.origin);
+  const page = await open(t, pages);
+  assert.equal(await page.textContent("output:not(:empty)"), "HELLO");
+});
+
+test("a page with a grant shows a worker's output, also after a reload", async (t) => {
+  const pages = await site({});
+  const secrets = { ESUB_API_TOKEN: "api", ESUB_GRANT_SECRET: "s".repeat(32) };
+  const url = await controller(t, { ...secrets, ESUB_CORS_ORIGINS: pages.origin })("serve");
+  const run = (script) => shell(script.replace(/^esubd/gm, '"$$ESUBD"'), { ...secrets, ESUB_SERVER: url });
+  const [worker, backEnd] = blocks(browserGuide, "sh");
+  const grant = (await run(backEnd)).trim().split("\n").at(-1);
+  pages.files["/"] = blocks(browserGuide, "html")[0].replace("http://localhost:8090", url).replace("GRANT", grant);
+  const page = await open(t, pages);
+  await run(`${worker.replace("--stream", "--stream --count 1")}wait $!`);
+  assert.equal(await page.textContent("output:not(:empty)"), "HELLO");
+  await page.reload();
   assert.equal(await page.textContent("output:not(:empty)"), "HELLO");
 });
 

@@ -11,7 +11,7 @@ import pytest
 from support import PATIENCE, SOURCE
 
 PROJECT = Path(__file__).parents[1]
-GUIDE = (PROJECT.parents[1] / "docs/python.md").read_text()
+GUIDE = (PROJECT.parents[1] / "docs/guides/python.md").read_text()
 WORKER, CALLER, *OTHERS = re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)
 README = re.search(r"```python\n(.*?)```", (PROJECT / "README.md").read_text(), re.DOTALL)[1]
 
