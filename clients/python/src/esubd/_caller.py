@@ -1,6 +1,6 @@
 """Getting a call to a server and its reply back: on a shared socket, or else by HTTP."""
 
-import functools
+import math
 import threading
 import weakref
 from collections.abc import Mapping
@@ -15,14 +15,12 @@ from ._models import Body, body_from_json
 from ._requests import Parameter, Request, parameter, segment
 from ._session import LONGEST_POLL, Session
 from ._settings import Settings
-from ._wire import SAFE_FRAME, Declined, Message, encode, put_content
+from ._wire import SAFE_FRAME, SURELY_FITS, Declined, Message, encode, put_content
 
 #: Seconds for which an address that gave no socket is not asked again.
 REDIAL = 10.0
 #: A live call waits in one piece, and the server has no word for "for ever".
 _LONGEST_WAIT = 365 * 86_400.0
-#: So many characters fit a frame however JSON inflates them.
-_SURELY_FITS = SAFE_FRAME // 8
 
 
 @dataclass(slots=True)
@@ -70,11 +68,11 @@ class Call:
         queue, body, query = self.queue, self.body, self.query
         if self.attributes or len(query) > 1 or self.content_type not in (None, JSON):
             return False
-        if not (type(queue) is str and queue and type(body) in (bytes, str)):
+        if not (type(body) is bytes or (type(body) is str and body.isascii())):
             return False
-        words = f"{queue}{self.token}{query.get('id')}"
-        is_ascii = words.isascii() and (type(body) is bytes or body.isascii())
-        return is_ascii and len(words) + len(body) < _SURELY_FITS
+        words = f"{queue}{self.token}{query.get('id', '')}"
+        is_named = type(queue) is str and queue != ""
+        return is_named and words.isascii() and len(words) + len(body) < SURELY_FITS
 
 
 class Caller:
@@ -89,54 +87,58 @@ class Caller:
         self._declined_until: dict[str, float] = {}
 
     async def call(self, call: Call, wait: float | None) -> bytes:
+        """As `Session.attempt` would, but a call that goes well pays nothing for retries."""
         session, id = self._session, call.query.get("id")
-        deadline = session.deadline(wait)
-        exchange = functools.partial(
-            self._exchange, call, call.message(session.settings), wait, deadline
-        )
+        settings, deadline = session.settings, session.deadline(wait)
+        message, index, retry = call.message(settings), session.preferred, None
+        left = math.inf if wait is None else float(wait)
         try:
             while True:
-                # Only an id makes it harmless to send a call again.
-                reply = await session.attempt(exchange, session.retry(bool(id), None, deadline))
-                if reply is not None:
+                address = settings.addresses[index]
+                try:
+                    reply = await self._exchange(call, message, left, deadline, address)
+                except Timeout as late:
+                    if not id or session.io.now() >= deadline:
+                        raise still_pending(address, call.queue, id, wait, late.status) from None
+                    retry = None
+                except (Broken, Unavailable) as cause:
+                    # Only an id makes it harmless to send a call again.
+                    retry = retry or session.retry(bool(id))
+                    retry.deadline = deadline if wait != 0 else None
+                    index = await session.recover(cause, index, retry)
+                else:
+                    session.preferred = index
                     return reply
+                left = max(deadline - session.io.now(), 0.0)
         except Error as failure:
             failure.call_id = str(id) if id else None
             raise
 
     async def _exchange(
-        self, call: Call, message: Message | None, wait: float | None, deadline: float, address: str
-    ) -> bytes | None:
-        """None if the wait is to go on."""
+        self, call: Call, message: Message | None, left: float, deadline: float, address: str
+    ) -> bytes:
         session = self._session
         now = session.io.now()
-        try:
-            if message is None or now < self._declined_until.get(address, now):
-                return await self._post(call, deadline, address)
-            left = min(max(deadline - now, 0.0), _LONGEST_WAIT)
-            message = {**message, "wait": left}
-            patience = left + session.settings.timeout
-            line = self._lines.get(address)
-            while not (line and (slot := line.ask(message, now, patience))):
-                line = self._replace(line, address)
-            try:
-                reply: Message | Exception = await slot
-            except BaseException:
-                line.leave(message["ref"])
-                raise
-            if isinstance(reply, dict):
-                if reply["status"] == 200:
-                    return body_from_json(reply)
-                raise error(reply["code"], address, reply["detail"], reply["status"])
-            if not isinstance(reply, Declined):
-                raise reply.with_traceback(None)
-            self._declined_until[address] = session.io.now() + REDIAL
+        if message is None or now < self._declined_until.get(address, now):
             return await self._post(call, deadline, address)
-        except Timeout as timeout:
-            id = call.query.get("id")
-            if id and session.io.now() < deadline:
-                return None
-            raise still_pending(address, call.queue, id, wait, timeout.status) from None
+        message = {**message, "wait": left if left < _LONGEST_WAIT else _LONGEST_WAIT}
+        patience = left + session.settings.timeout
+        line = self._lines.get(address)
+        while not (line and (slot := line.ask(message, now, patience))):
+            line = self._replace(line, address)
+        try:
+            reply: Message | Exception = await slot
+        except BaseException:
+            line.leave(message["ref"])
+            raise
+        if isinstance(reply, dict):
+            if reply["status"] == 200:
+                return body_from_json(reply)
+            raise error(reply["code"], address, reply["detail"], reply["status"])
+        if not isinstance(reply, Declined):
+            raise reply.with_traceback(None)
+        self._declined_until[address] = session.io.now() + REDIAL
+        return await self._post(call, deadline, address)
 
     def _replace(self, spent: Line | None, address: str) -> Line:
         self._session.http.check_open()

@@ -23,6 +23,8 @@ class Retry:
     #: The end of a wait. Once a server has had the request, an outage is sat out until then.
     deadline: float | None = None
     failures: int = 0
+    #: Whether the outage has been logged.
+    is_reported: bool = False
     _give_up: float = 0.0
 
     def pause(self, now: float, *, sent: bool) -> float | None:

@@ -35,8 +35,8 @@ class Session:
         self.settings = settings
         self.io = io
         self.http = Pool(settings, io)
-        # The address that last worked. Threads may race for it, at the cost of one more attempt.
-        self._preferred = 0
+        #: The address that last worked. Threads may race for it, at the cost of one more attempt.
+        self.preferred = 0
 
     def token(self, given: str | None) -> str:
         return self.settings.token if given is None else given
@@ -44,7 +44,7 @@ class Session:
     def deadline(self, wait: float | None) -> float:
         if wait is not None and not wait >= 0:
             raise ValueError("wait must not be negative")
-        return math.inf if wait is None else self.io.now() + wait
+        return math.inf if wait is None else self.io.now() + float(wait)
 
     async def send(
         self,
@@ -127,30 +127,39 @@ class Session:
         retry: Retry,
         stopped: Callable[[], bool] = _never,
     ) -> T:
-        addresses, index = self.settings.addresses, self._preferred
-        is_reported = False
+        index = self.preferred
         while True:
-            failure: Error
             try:
-                outcome = await exchange(addresses[index])
-            except Broken as cause:
-                sent, failure = cause.sent, _failure(cause, addresses[index], retry)
-            except Unavailable as refusal:
-                sent, failure = True, refusal
+                outcome = await exchange(self.settings.addresses[index])
+            except (Broken, Unavailable) as cause:
+                index = await self.recover(cause, index, retry, stopped)
             else:
-                self._preferred = index
+                self.preferred = index
                 return outcome
-            index = self._preferred = (index + 1) % len(addresses)
-            pause = retry.pause(self.io.now(), sent=sent)
-            if pause is None:
-                if failure.code == "unreachable" and len(addresses) > 1:
-                    failure = error(failure.code, ", ".join(addresses), failure.detail)
-                raise failure from None
-            # An outage that is sat out is worth a warning; one that ends in an exception is not.
-            if not is_reported and (sent or retry.patience == math.inf):
-                is_reported = True
-                log.warning("%s; trying again", failure)
-            await self.pause(pause, stopped)
+
+    async def recover(
+        self,
+        cause: Broken | Unavailable,
+        index: int,
+        retry: Retry,
+        stopped: Callable[[], bool] = _never,
+    ) -> int:
+        """After a failure at one address: pauses and returns the next to try, or else raises."""
+        addresses = self.settings.addresses
+        sent = cause.sent if isinstance(cause, Broken) else True
+        failure = _failure(cause, addresses[index], retry) if isinstance(cause, Broken) else cause
+        index = self.preferred = (index + 1) % len(addresses)
+        pause = retry.pause(self.io.now(), sent=sent)
+        if pause is None:
+            if failure.code == "unreachable" and len(addresses) > 1:
+                failure = error(failure.code, ", ".join(addresses), failure.detail)
+            raise failure from None
+        # An outage that is sat out is worth a warning; one that ends in an exception is not.
+        if not retry.is_reported and (sent or retry.patience == math.inf):
+            retry.is_reported = True
+            log.warning("%s; trying again", failure)
+        await self.pause(pause, stopped)
+        return index
 
 
 def _failure(cause: Broken, address: str, retry: Retry) -> Error:

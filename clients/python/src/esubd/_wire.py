@@ -26,6 +26,8 @@ Message = dict[str, Any]
 
 #: The bytes of a frame that every server takes, whatever its limit on bodies.
 SAFE_FRAME = 64 * 1024
+#: So many characters fit one however JSON inflates them.
+SURELY_FITS = SAFE_FRAME // 8
 _MOST_IN_A_FRAME = 1000
 _encode = json.JSONEncoder(ensure_ascii=False, check_circular=False, separators=(",", ":")).encode
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import time
+from binascii import hexlify
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime
@@ -152,8 +153,8 @@ class CallCommands:
 
 def new_call_id() -> str:
     """In the form of the server's own, which rise, and so are much cheaper to store."""
-    stem = f"{time.time_ns() // 1_000_000 & 0xFFFFFFFF:08x}{os.urandom(8).hex()}"
-    return stem + hashlib.sha256(stem.encode()).hexdigest()[:8]
+    stem = hexlify((time.time_ns() // 1_000_000 & 0xFFFFFFFF).to_bytes(4, "big") + os.urandom(8))
+    return stem.decode() + hashlib.sha256(stem).hexdigest()[:8]
 
 
 def _pending(fields: Mapping[str, Any]) -> CallStatus:
