@@ -57,6 +57,15 @@ def test_stored_replies(client):
     assert client.rsub("k", token="t") is None
 
 
+def test_a_waiting_rsub_gets_a_reply_that_is_not_stored_and_keeps_its_place(server, client):
+    client.rep("k", "stored", store=True)
+    first = client.rsub("k")
+    waiting = background(client.rsub, "k", after=first.seq, wait=None)
+    server.until_connected("sub")
+    assert client.rep("k", "passing")
+    assert (waiting().body, waiting().seq) == (b"passing", first.seq)
+
+
 def test_a_missed_reply_that_is_kept_is_no_error(serve, connect):
     client = connect(serve(replay="missed").address)
     assert client.rep("k", "missed") is False

@@ -57,7 +57,10 @@ class ReplyCommands:
         after: int | None = None,
         wait: float | None = 0,
     ) -> StoredReply | None:
-        """The oldest stored reply after `after`, or None if there is none within `wait`."""
+        """The oldest stored reply after `after`, or None if there is none within `wait`.
+
+        While it waits it holds the key as a sub does, and so also gets a reply that is not stored.
+        """
         session = self._session
         path = f"/rsub/{segment(key, 'key')}"
         request = Request("GET", path, {"after": after}, token=session.token(token))
@@ -66,7 +69,8 @@ class ReplyCommands:
             if session.io.now() >= deadline:
                 return None
         headers = response.check().headers
-        seq = headers.get("esub-seq", "")
+        # A reply that came during the wait, and was not stored, has no number of its own.
+        seq = headers.get("esub-seq", str(after or 0))
         if not seq.isdecimal():
             raise response.unexpected()
         content_type = headers.get("content-type")
