@@ -9,6 +9,9 @@ import pytest
 from esubd._errors import refusal
 from esubd._retry import LONGEST_PAUSE, Retry, backoff
 from esubd._settings import resolve
+from esubd._work.ledger import Ledger
+from esubd._work.plan import Plan
+from esubd._work.settlement import GIVEN_BACK
 
 
 def addresses(given=None):
@@ -84,6 +87,21 @@ def test_a_wait_sits_out_an_outage_only_once_it_has_reached_a_server():
     assert reached.pause(0, sent=True)
     assert reached.pause(59, sent=False)
     assert reached.pause(60, sent=False) is None
+
+
+def test_a_nack_that_the_socket_refuses_is_repeated():
+    posted = []
+    ledger = Ledger(Plan("q", print, 1, 30, None, None, None, None), None, None, None)
+    ledger.attach(posted.append, None)
+    fields = {"id": "1", "queue": "q", "lease": "1-a", "body": "", "attempts": 1, "attributes": {}}
+    [job] = ledger.hear([{"type": "job", **fields}], now=0)
+    ledger.finish(job, GIVEN_BACK)
+    receipt = {"type": "settled", "lease": job.lease}
+    ledger.hear([{**receipt, "ok": False, "code": "store_full", "detail": "No room"}], now=0)
+    ledger.tick(now=1, is_socket_sound=True)
+    assert [message["type"] for message in posted] == ["resume", "nack", "nack"]
+    ledger.hear([{**receipt, "ok": True}], now=1)
+    assert ledger.is_empty()
 
 
 def test_a_proxys_page_is_not_quoted():

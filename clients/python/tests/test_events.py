@@ -6,6 +6,7 @@ import threading
 
 import esubd
 import pytest
+from esubd._work import output as _output
 from support import PATIENCE, until, working
 
 
@@ -127,6 +128,17 @@ def test_output_that_is_refused_fails_the_job(serve, connect):
     refused = pytest.raises(esubd.CallFailed, match="ESUB_MAX_OUTPUT")
     with working(client, lambda job: job.emit("x" * 2000)), refused:
         client.call("q", max_attempts=1)
+
+
+def test_an_endless_generator_does_not_fill_the_memory(client, monkeypatch):
+    monkeypatch.setattr(_output, "MOST_JOINED", 1000)
+
+    def endless(job):
+        while True:
+            yield "."
+
+    with working(client, endless), pytest.raises(esubd.CallFailed, match="too large to be a reply"):
+        client.call("q", live=True, max_attempts=1)
 
 
 def test_a_taken_job_emits_through_the_client(client):

@@ -1,9 +1,10 @@
 import json
+import logging
 
 import esubd
 import pytest
-from esubd import _session
-from support import background
+from esubd import _caller, _session
+from support import background, until
 
 
 def test_a_job_keeps_all_it_was_given(client):
@@ -67,11 +68,16 @@ def test_a_call_that_times_out_can_be_joined(client):
     assert client.take("q") is None
 
 
-def test_a_long_wait_is_made_of_short_polls_for_one_job(server, client, monkeypatch):
+def test_a_long_wait_is_made_of_short_polls_for_one_job(server, link, connect, monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
     monkeypatch.setitem(_session.Session.poll.__kwdefaults__, "longest", 0.02)
+    monkeypatch.setattr(_caller, "LONGEST_POLL", 0.02)
+    link.refuse_upgrades()
+    client = connect(link.address)
     reply = background(client.call, "q", "question", wait=None)
     job = client.take("q", wait=None)
     assert client.take("q", wait=0.2) is None
+    until(lambda: caplog.text.count("/call/q: 504") > 1)
     client.ack(job, "answer")
     assert reply() == b"answer"
     assert server.queue("q")["totals"]["pushed"] == 1
@@ -116,6 +122,8 @@ def test_bad_arguments_are_named(client):
         (lambda: client.push("q", "x", label=b"gpu"), "label must be one str"),
         (lambda: client.take("q", label=["a", "b"]), "label must be one str"),
         (lambda: client.take([]), "at least one queue"),
+        (lambda: client.work("q", print, retry_delay=1e12), "retry_delay"),
+        (lambda: esubd.Snooze(1e12), "100 years"),
         (lambda: client.sub("k", wait=-1), "wait"),
         (lambda: client.sub(7), "key must be str"),
         (lambda: client.rsub("k" * 2000), "ESUB_MAX_KEY"),

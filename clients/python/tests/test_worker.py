@@ -115,6 +115,35 @@ def test_a_failure_is_retried_and_then_reaches_the_caller(serve, connect):
         assert client.call("q", "flaky") == b"1.0"
 
 
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("reply", ["x" * 200_000, "\0" * 20_000], ids=["long", "escaped"])
+def test_a_reply_too_large_for_a_frame_fails_alone(serve, connect, live, reply):
+    server = serve(max_body=1000)
+    client, runs, go = connect(server.address), [], threading.Event()
+
+    def handler(job):
+        runs.append(job.text)
+        return reply if job.text == "large" else go.wait(PATIENCE)
+
+    with working(client, handler, concurrency=2):
+        server.until_waiting()
+        bystander = background(client.call, "q", "bystander", live=True)
+        until(lambda: runs)
+        with pytest.raises(esubd.CallFailed, match=r"The reply was refused.*ESUB_MAX_BODY"):
+            client.call("q", "large", live=live, max_attempts=1)
+        go.set()
+        assert bystander() == b"true"
+    assert runs == ["bystander", "large"]
+
+
+def test_large_replies_free_their_slots(server, client, caplog):
+    with working(client, lambda job: bytes(1 << 20)):
+        server.until_waiting()
+        for live in False, True, False:
+            assert client.call("q", live=live) == bytes(1 << 20)
+    assert caplog.text == ""
+
+
 def test_it_outlives_a_crash_of_the_server_with_its_job(server, link, connect):
     client = connect(link.address, retry_for=0)
     runs, go = [], threading.Event()

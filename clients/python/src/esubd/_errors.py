@@ -1,8 +1,10 @@
 """The exceptions, and which answer of the server becomes which."""
 
 import json
-import math
 import re
+
+#: The server ends a worker's socket over a longer delay.
+LONGEST_DELAY = 100 * 365 * 86_400
 
 
 class Error(Exception):
@@ -62,8 +64,8 @@ class Snooze(Exception):
     """For a handler to raise: the job comes back after `delay` seconds, with no attempt spent."""
 
     def __init__(self, delay: float) -> None:
-        if not 0 <= delay < math.inf:
-            raise ValueError("delay must be finite, and not negative")
+        if not 0 <= delay <= LONGEST_DELAY:
+            raise ValueError("delay must be seconds, from 0 to 100 years")
         super().__init__(delay)
         self.delay = delay
 

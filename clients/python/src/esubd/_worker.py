@@ -82,7 +82,9 @@ class Worker:
         self._is_asked_to_stop = stopped
         self._leases = Leases(self._session, plan.lease, plan.retry_delay)
         self._ledger = Ledger(plan, self._settle_by_http, self._emit_by_http, crew.interrupt)
-        self._feed = Feed(self._session, plan, self._ledger, self._start, self._stopped)
+        self._feed = Feed(
+            self._session, plan, self._ledger, self._leases, self._start, self._stopped
+        )
         self._is_interrupted = self._is_leaving = self._is_inherited = self._is_closed = False
         self.is_active = False
         self.failure: Exception | None = None

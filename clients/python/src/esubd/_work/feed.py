@@ -1,5 +1,6 @@
 """Where a worker's jobs come from: a socket, or takes by HTTP while no socket is to be had."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from .._requests import Request
 from .._retry import LONGEST_PAUSE, backoff
 from .._session import TICK, Session, log
 from .._wire import Declined, Wire
+from .leases import Leases
 from .ledger import Ledger
 from .plan import Plan
 
@@ -25,11 +27,12 @@ class Feed:
         session: Session,
         plan: Plan,
         ledger: Ledger,
+        leases: Leases,
         start: Callable[[list[Job]], None],
         stopped: Callable[[], bool],
     ) -> None:
         self._session, self._plan, self._ledger = session, plan, ledger
-        self._start, self._stopped = start, stopped
+        self._leases, self._start, self._stopped = leases, start, stopped
         self._ping_after = min(plan.lease / 8, 10)
         self._wire: Wire | None = None
         # A server that was never there is an error; one that goes away is waited for.
@@ -85,7 +88,7 @@ class Feed:
     async def _consume(self, wire: Wire) -> None:
         ledger, now = self._ledger, self._session.io.now
         self._wire, self._patience = wire, math.inf
-        ledger.attach(wire.post)
+        ledger.attach(wire.post, functools.partial(self._leases.settle_beside, wire))
         try:
             is_stopping = False
             while not (is_stopping and ledger.is_empty()):

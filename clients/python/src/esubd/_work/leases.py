@@ -1,16 +1,19 @@
 """A worker's extensions, settlements and output by HTTP, in threads that no handler holds up."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from .._blocking_io import finish
 from .._commands.jobs import settle_request
 from .._errors import Error, LeaseLost, Unavailable
 from .._http import ClientClosed
-from .._models import Job
+from .._io import Broken
+from .._models import Job, mark
 from .._session import Session
+from .._wire import Wire
 from . import settlement as settlements
 from .output import Piece
-from .settlement import Settlement
+from .settlement import GIVEN_BACK, Settlement
 from .threads import ThreadPool
 
 #: Requests at once, of each kind.
@@ -45,6 +48,13 @@ class Leases:
 
         self._settling.submit(settle)
 
+    def settle_beside(self, wire: Wire, job: Job, ack: Settlement) -> None:
+        """For a large reply to a job that is on `wire`, where one settlement of it will follow.
+
+        A frame that is too large would close the socket, and so fail the other live calls on it.
+        """
+        self._settling.submit(lambda: wire.post(self._offer(wire.address, job, ack).message(job)))
+
     def emit(
         self, job: Job, next_piece: Callable[[Job, Piece | None, Error | None], Piece | None]
     ) -> None:
@@ -78,6 +88,19 @@ class Leases:
         except Error as failure:
             return failure
         return None
+
+    def _offer(self, address: str, job: Job, ack: Settlement) -> Settlement:
+        """Returns what is left to say on the socket. Only its node knows a live call's lease."""
+        http, timeout = self._session.http, self._session.settings.timeout
+        with suppress(Broken, ClientClosed):
+            response = finish(http.exchange(address, ack.request(job), None, timeout))
+            if response.status == 413:
+                return settlements.refused(job, response.error().detail, self._retry_delay)
+            if response.status == 204:
+                mark(job, "_is_settled_by_hand")
+                # Its slot is freed only on the socket.
+                return GIVEN_BACK
+        return ack
 
     def _settle(self, job: Job, settlement: Settlement, give_up: float) -> None:
         patience = max(0.0, give_up - self._session.io.now())

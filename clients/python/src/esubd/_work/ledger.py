@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from .._arguments import output_content
 from .._errors import Error, error
 from .._models import Job, job_from_json, mark
-from .._wire import SAFE_FRAME, Message
+from .._wire import SURELY_FITS, Message
 from .output import Output, Piece
 from .plan import Plan
 from .settlement import GIVEN_BACK, Settlement, failed, refused, unsettled
@@ -78,10 +78,12 @@ class Ledger:
             self._running += len(jobs)
             return jobs
 
-    def attach(self, post: Callable[[Message], None]) -> None:
+    def attach(
+        self, post: Callable[[Message], None], settle_beside: Callable[[Job, Settlement], None]
+    ) -> None:
         """A new socket, which holds jobs back until it has adopted the running ones."""
         with self._lock:
-            self._post, self._is_holding = post, True
+            self._post, self._settle_beside, self._is_holding = post, settle_beside, True
             for lease, held in self._held.items():
                 if not (held.settlement or held.job.cancelled):
                     held.is_on_socket, held.receipts_due = True, 1
@@ -245,11 +247,14 @@ class Ledger:
 
     def _settle(self, held: Held, settlement: Settlement) -> None:
         held.settlement, held.repeat_at = settlement, math.inf
-        if held.is_on_socket:
-            held.receipts_due += 1
+        if not held.is_on_socket:
+            self._settle_by_http(held.job, settlement)
+            return
+        held.receipts_due += 1
+        if settlement.fits_a_frame(held.job):
             self._post(settlement.message(held.job))
         else:
-            self._settle_by_http(held.job, settlement)
+            self._settle_beside(held.job, settlement)
 
     def _receipt(self, held: Held, receipt: Message, now: float) -> None:
         held.receipts_due -= 1
@@ -259,17 +264,17 @@ class Ledger:
                 self._leave_socket(held)
         elif receipt["ok"]:
             del self._held[held.job.lease]
-        elif receipt["code"] in _PASSING:
-            if self._is_stopping:
-                self._leave_socket(held)
-            else:
-                held.repeat_at = now + _REPEAT_AFTER
-        elif receipt["code"] != "lease_lost" and held.settlement.action == "ack":
-            self._settle(held, refused(held.job, receipt["detail"], self._plan.retry_delay))
-        else:
+        elif receipt["code"] == "lease_lost":
             del self._held[held.job.lease]
             if not receipt.get("cancelled"):
                 unsettled(held.job, receipt["code"], receipt["detail"])
+        elif receipt["code"] not in _PASSING and held.settlement.action == "ack":
+            self._settle(held, refused(held.job, receipt["detail"], self._plan.retry_delay))
+        elif self._is_stopping:
+            self._leave_socket(held)
+        else:
+            # Until it is settled, the socket renews its lease and keeps its slot.
+            held.repeat_at = now + _REPEAT_AFTER
 
     def _send_output(self, held: Held, output: Output, pieces: Collection[Piece]) -> None:
         if output.is_posting or not pieces:
@@ -327,7 +332,7 @@ class Ledger:
 
 def _fits(pieces: Collection[Piece]) -> bool:
     """A frame that is too large would close the socket, where HTTP refuses only the piece."""
-    return all(len(piece.body) <= SAFE_FRAME // 8 for piece in pieces)
+    return all(len(piece.body) <= SURELY_FITS for piece in pieces)
 
 
 def _drop(_: Message) -> None:

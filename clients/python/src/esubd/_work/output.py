@@ -15,6 +15,8 @@ from .._wire import Message, put_content
 #: A handler waits while the server is this far behind.
 MOST_UNCONFIRMED = 4 << 20
 _OVERHEAD = 128
+#: The most of a generator's output that is held, to be its reply.
+MOST_JOINED = 64 << 20
 
 
 class Piece(NamedTuple):
@@ -66,13 +68,17 @@ class _Whole:
 
     def emit(self, piece: object) -> None:
         self._job.emit(piece)
-        if self._joined is not None and isinstance(piece, str):
+        if self._joined is None:
+            return
+        if isinstance(piece, str):
             self._joined += piece.encode()
-        elif self._joined is not None and isinstance(piece, bytes | bytearray | memoryview):
+        elif isinstance(piece, bytes | bytearray | memoryview):
             self._joined += piece
             self._is_text = False
         else:
             self._joined = None
+        if self._joined and len(self._joined) > MOST_JOINED:
+            raise ValueError("the output is too large to be a reply")
 
     def reply(self) -> object:
         return self._joined.decode() if self._joined and self._is_text else self._joined

@@ -11,7 +11,7 @@ from .._errors import Fail, Snooze
 from .._models import Body, Job
 from .._requests import Parameter, Request
 from .._session import log
-from .._wire import Message, put_content
+from .._wire import SAFE_FRAME, SURELY_FITS, Message, encode, put_content
 
 #: The bytes of a reason that the server keeps.
 LONGEST_REASON = 4096
@@ -37,6 +37,12 @@ class Settlement(NamedTuple):
         elif self.body:
             put_content(message, self.body, self.content_type)
         return message
+
+    def fits_a_frame(self, job: Job) -> bool:
+        size = len(self.body)
+        return size <= SURELY_FITS or (
+            size <= SAFE_FRAME and len(encode([self.message(job)])) <= SAFE_FRAME
+        )
 
     def plain(self, job: Job) -> "Settlement":
         """The nearest that a server can do whose nack has only `to` and a delay in seconds."""
