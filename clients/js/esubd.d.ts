@@ -494,16 +494,16 @@ export declare class Client {
     }): Promise<boolean>;
     /**
      * The oldest stored reply after the `seq` in `after`, or null if there is none within `wait`.
-     * A reply that came meanwhile and was not stored has no `seq`.
+     * A reply that came meanwhile and was not stored has `after` as its `seq`.
      * @param {string} key
      * @param {KeyOptions & {after?: number, wait?: number}} options
-     * @returns {Promise<(Reply & {seq?: number}) | null>}
+     * @returns {Promise<(Reply & {seq: number}) | null>}
      */
     rsub(key: string, { after, wait, ...options }?: KeyOptions & {
         after?: number;
         wait?: number;
     }): Promise<(Reply & {
-        seq?: number;
+        seq: number;
     }) | null>;
     /**
      * Drops the replies that are stored under the key and the token.

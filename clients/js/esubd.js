@@ -464,6 +464,9 @@ export class Fail extends Error {
   name = "Fail";
 }
 
+/** @type {(seconds: number) => boolean} The server ends a worker's socket over any other. */
+const isDelay = (seconds) => Number.isFinite(seconds) && seconds >= 0 && seconds <= 100 * 365 * 86_400;
+
 /** Thrown by a handler: its job runs again after `delay` seconds, with no attempt spent. */
 export class Snooze extends Error {
   name = "Snooze";
@@ -471,7 +474,7 @@ export class Snooze extends Error {
   /** @param {number} delay */
   constructor(delay) {
     super(`Snoozed for ${delay} s`);
-    if (!(Number.isFinite(delay) && delay >= 0)) throw new RangeError("delay must be 0 or more");
+    if (!isDelay(delay)) throw new RangeError("delay must be seconds, from 0 to 100 years");
     this.delay = delay;
   }
 }
@@ -947,6 +950,8 @@ async function load(address, target, init, timeout, signal, matters = true) {
 const REDIAL = 10;
 /** A live call waits in one piece, and the server has no word for "for ever". */
 const LONGEST_WAIT = 365 * 86_400;
+/** Seconds after which Node's `fetch` gives up on an answer, and so would cancel a live call. */
+const LONGEST_FETCH = 300;
 
 class Caller {
   /** @type {Map<string, Line>} */
@@ -975,7 +980,7 @@ class Caller {
     const request = { ...call, method: "POST", path, deadline: end, longest: id ? LONGEST_POLL : LONGEST_WAIT };
     // A socket that is opened for one call costs more than it saves.
     const isAlone = this.#inFlight === 0 && now() - this.#lastEnded > LONGEST_IDLE;
-    const message = isAlone ? null : this.#message(call);
+    const message = isAlone && (id || wait < LONGEST_FETCH) ? null : this.#message(call);
     /** @param {string} address */
     const exchange = async (address) => {
       try {
@@ -2046,9 +2051,8 @@ class JobWorker {
     if (!(Number.isInteger(concurrency) && concurrency > 0 && Number.isFinite(lease) && lease > 0)) {
       throw new RangeError("concurrency must be a whole number, and it and lease positive");
     }
-    if (!(Number.isFinite(retryDelay ?? 0) && (retryDelay ?? 0) >= 0 && timeout > 0 && grace >= 0)) {
-      throw new RangeError("retryDelay and grace must be 0 or more, and timeout positive");
-    }
+    if (!isDelay(retryDelay ?? 0)) throw new RangeError("retryDelay must be seconds, from 0 to 100 years");
+    if (!(timeout > 0 && grace >= 0)) throw new RangeError("grace must be 0 or more, and timeout positive");
     this.#session = session;
     this.#path = queuesPath(queues);
     this.#handler = handler;
@@ -2579,10 +2583,10 @@ export class Client {
 
   /**
    * The oldest stored reply after the `seq` in `after`, or null if there is none within `wait`.
-   * A reply that came meanwhile and was not stored has no `seq`.
+   * A reply that came meanwhile and was not stored has `after` as its `seq`.
    * @param {string} key
    * @param {KeyOptions & {after?: number, wait?: number}} options
-   * @returns {Promise<(Reply & {seq?: number}) | null>}
+   * @returns {Promise<(Reply & {seq: number}) | null>}
    */
   async rsub(key, { after, wait = 0, ...options } = {}) {
     const request = { ...keyed("GET", `/rsub/${segment(key)}`, options), query: { after } };
@@ -2591,7 +2595,7 @@ export class Client {
       // A proxy's 404 is not plain text.
       if (status === 204 || (status === 404 && reply.contentType?.startsWith("text/plain"))) return null;
       check(answer);
-      return Object.assign(reply, { seq: Number(headers.get("esub-seq")) || undefined });
+      return Object.assign(reply, { seq: Number(headers.get("esub-seq") ?? after ?? 0) });
     });
   }
 

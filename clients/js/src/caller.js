@@ -14,6 +14,8 @@ import { framedSize } from "./wire.js";
 const REDIAL = 10;
 /** A live call waits in one piece, and the server has no word for "for ever". */
 const LONGEST_WAIT = 365 * 86_400;
+/** Seconds after which Node's `fetch` gives up on an answer, and so would cancel a live call. */
+const LONGEST_FETCH = 300;
 
 export class Caller {
   /** @type {Map<string, Line>} */
@@ -42,7 +44,7 @@ export class Caller {
     const request = { ...call, method: "POST", path, deadline: end, longest: id ? LONGEST_POLL : LONGEST_WAIT };
     // A socket that is opened for one call costs more than it saves.
     const isAlone = this.#inFlight === 0 && now() - this.#lastEnded > LONGEST_IDLE;
-    const message = isAlone ? null : this.#message(call);
+    const message = isAlone && (id || wait < LONGEST_FETCH) ? null : this.#message(call);
     /** @param {string} address */
     const exchange = async (address) => {
       try {

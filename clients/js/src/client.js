@@ -363,10 +363,10 @@ export class Client {
 
   /**
    * The oldest stored reply after the `seq` in `after`, or null if there is none within `wait`.
-   * A reply that came meanwhile and was not stored has no `seq`.
+   * A reply that came meanwhile and was not stored has `after` as its `seq`.
    * @param {string} key
    * @param {KeyOptions & {after?: number, wait?: number}} options
-   * @returns {Promise<(Reply & {seq?: number}) | null>}
+   * @returns {Promise<(Reply & {seq: number}) | null>}
    */
   async rsub(key, { after, wait = 0, ...options } = {}) {
     const request = { ...keyed("GET", `/rsub/${segment(key)}`, options), query: { after } };
@@ -375,7 +375,7 @@ export class Client {
       // A proxy's 404 is not plain text.
       if (status === 204 || (status === 404 && reply.contentType?.startsWith("text/plain"))) return null;
       check(answer);
-      return Object.assign(reply, { seq: Number(headers.get("esub-seq")) || undefined });
+      return Object.assign(reply, { seq: Number(headers.get("esub-seq") ?? after ?? 0) });
     });
   }
 

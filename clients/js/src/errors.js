@@ -49,6 +49,9 @@ export class Fail extends Error {
   name = "Fail";
 }
 
+/** @type {(seconds: number) => boolean} The server ends a worker's socket over any other. */
+export const isDelay = (seconds) => Number.isFinite(seconds) && seconds >= 0 && seconds <= 100 * 365 * 86_400;
+
 /** Thrown by a handler: its job runs again after `delay` seconds, with no attempt spent. */
 export class Snooze extends Error {
   name = "Snooze";
@@ -56,7 +59,7 @@ export class Snooze extends Error {
   /** @param {number} delay */
   constructor(delay) {
     super(`Snoozed for ${delay} s`);
-    if (!(Number.isFinite(delay) && delay >= 0)) throw new RangeError("delay must be 0 or more");
+    if (!isDelay(delay)) throw new RangeError("delay must be seconds, from 0 to 100 years");
     this.delay = delay;
   }
 }

@@ -2,7 +2,7 @@
 
 import { queuesPath, refuseUnknown, toName } from "./arguments.js";
 import { Delivery } from "./delivery.js";
-import { check } from "./errors.js";
+import { check, isDelay } from "./errors.js";
 import { Feed } from "./feed.js";
 import { Keeper } from "./keeper.js";
 import { node } from "./runtime.js";
@@ -68,9 +68,8 @@ export class JobWorker {
     if (!(Number.isInteger(concurrency) && concurrency > 0 && Number.isFinite(lease) && lease > 0)) {
       throw new RangeError("concurrency must be a whole number, and it and lease positive");
     }
-    if (!(Number.isFinite(retryDelay ?? 0) && (retryDelay ?? 0) >= 0 && timeout > 0 && grace >= 0)) {
-      throw new RangeError("retryDelay and grace must be 0 or more, and timeout positive");
-    }
+    if (!isDelay(retryDelay ?? 0)) throw new RangeError("retryDelay must be seconds, from 0 to 100 years");
+    if (!(timeout > 0 && grace >= 0)) throw new RangeError("grace must be 0 or more, and timeout positive");
     this.#session = session;
     this.#path = queuesPath(queues);
     this.#handler = handler;

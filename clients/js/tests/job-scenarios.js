@@ -1,6 +1,6 @@
 // Calls and jobs, in every runtime.
 
-import { grant } from "../esubd.js";
+import { Snooze, grant } from "../esubd.js";
 import { failure, get, later, numbers, same, start, until } from "./checks.js";
 
 const TRACE = { traceparent: `00-${"a".repeat(32)}-${"b".repeat(16)}-01`, tracestate: "k=v" };
@@ -88,6 +88,13 @@ export const jobScenarios = {
     leave();
   },
 
+  async "a lone live call that may wait for longer than fetch does gets a socket"({ url, client, control }) {
+    const stop = start(client, echo);
+    same((await client.call("q", "x", { live: true, wait: 600 })).text(), "x");
+    await stop();
+    same((await callSockets(control, url)).length, 1);
+  },
+
   async "a call is started, followed and cancelled by its id"({ url, client, connect }) {
     const token = { token: "t" };
     const [first, second] = [await client.startCall("q", { json: [6, 7] }, token), await client.startCall("q", "", { id: "a/b" })];
@@ -162,11 +169,15 @@ export const jobScenarios = {
     await stop();
   },
 
-  async "stored replies are read in order, and forgotten"({ client }) {
+  async "stored replies are read in order, and forgotten"({ url, client }) {
     same(await client.rsub("k", { wait: 0.01 }), null);
     for (const text of "ab") await client.rep("k", text, { store: true });
     const first = await client.rsub("k");
-    same([first.text(), (await client.rsub("k", { after: first.seq })).text()], ["a", "b"]);
+    const second = await client.rsub("k", { after: first.seq });
+    same([first.text(), second.text()], ["a", "b"]);
+    const waiting = later(client.rsub("k", { after: second.seq, wait: 30 }));
+    await until(async () => (await fetch(`${url}/rep/k`, { method: "POST", body: "unstored" })).ok);
+    same([(await waiting).text(), (await waiting).seq], ["unstored", second.seq]);
     await client.forget("k");
     same(await client.rsub("k"), null);
   },
@@ -199,6 +210,8 @@ export const jobScenarios = {
       [() => client.work("high, low", echo), "a space by a comma"],
       [() => client.work("q", echo, { concurency: 2 }), "unknown option concurency"],
       [() => client.work("q", echo, { concurrency: 0 }), "concurrency"],
+      [() => client.work("q", echo, { retryDelay: 1e12 }), "retryDelay"],
+      [async () => new Snooze(1e12), "100 years"],
       [() => grant("GET /call/q/*", { secret: "short" }), "32 bytes"],
       [() => grant("/call/q", { secret: "x".repeat(32) }), "not a method and"],
       [() => client.nack({ queue: "q", lease: "1" }, { final: true }), "reason must be a string"],
