@@ -14,7 +14,7 @@ use parking_lot::{Mutex, RwLock};
 use slab::Slab;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, interval_at, sleep, timeout};
 use tokio_tungstenite::tungstenite::Message;
 use tracing::warn;
 
@@ -158,11 +158,9 @@ async fn converse(connection: Connection, first: Call, calls: &mut mpsc::Unbound
     let heard = AtomicBool::new(true);
     let write = async {
         let (mut next, mut idle_pings) = (Some(first), 0);
-        while next.is_some() || idle_pings < IDLE_PINGS {
-            if next.is_none() {
-                idle_pings = if unanswered.lock().is_empty() { idle_pings + 1 } else { 0 };
-                sink.feed(Message::Ping(Default::default())).await?;
-            }
+        // Also while requests go out, since none of them need be answered soon.
+        let mut pings = interval_at(Instant::now() + PING, PING);
+        while idle_pings < IDLE_PINGS {
             while let Some(Call(Question { ask, key, token, reply }, then)) = next {
                 let id = unanswered.lock().insert(then) as u32;
                 let content_type = reply.as_ref().and_then(|it| it.content_type.as_deref());
@@ -173,9 +171,14 @@ async fn converse(connection: Connection, first: Call, calls: &mut mpsc::Unbound
                 (next, idle_pings) = (calls.try_recv().ok(), 0);
             }
             sink.flush().await?;
-            next = timeout(PING, calls.recv()).await.ok().flatten();
+            tokio::select! {
+                Some(call) = calls.recv() => next = Some(call),
+                _ = pings.tick() => {
+                    idle_pings = if unanswered.lock().is_empty() { idle_pings + 1 } else { 0 };
+                    sink.feed(Message::Ping(Default::default())).await?;
+                }
+            }
         }
-
         sink.close().await
     };
     let read = async {

@@ -1,6 +1,7 @@
 //! Any request may go to any node.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde_json::json;
@@ -218,4 +219,22 @@ async fn replies_missed_on_one_node_are_replayed_on_another_with_no_hole() {
     assert_eq!(a.post("/rep/stored?store=1", "hi").await.status, 200);
     let answer = reader.await.unwrap();
     assert_eq!((answer.text(), answer.header("esub-seq").is_some()), ("hi", true));
+}
+
+/// Nodes hang up on each other after 10 s of silence.
+#[tokio::test]
+async fn a_trickle_of_forwarded_replies_waits_for_slow_receipts() {
+    let redis = Redis::start().await;
+    let [a, b] = nodes(&redis.url(), &[("ESUB_RECEIPT_TIMEOUT", "1m")]).await;
+    let mut member = a.socket("/psub/k?confirm=1").await;
+    let (mut reps, mut pace) = (Vec::new(), tokio::time::interval(Duration::from_millis(500)));
+    for number in 0..24 {
+        pace.tick().await;
+        reps.push(b.spawn("POST /rep/k", number.to_string()));
+        assert_eq!(member.text().await, number.to_string());
+    }
+    for rep in reps {
+        member.send("ok").await;
+        assert_eq!(rep.await.unwrap().said(), (200, "OK"));
+    }
 }
