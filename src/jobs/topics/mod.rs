@@ -114,13 +114,15 @@ impl Topics {
         self.change(topic, None, add).await.map(drop)
     }
 
-    /// Returns what is left of the topic.
+    /// Returns what is left of the topic. That is written even if it lacked the subscription, so
+    /// that the answer to a repeat is as lasting as the first would have been.
     pub async fn unsubscribe(&self, topic: &Name, name: &Name) -> Result<Topic> {
-        self.change(topic, None, |subscriptions| {
-            let found = subscriptions.remove(&**name);
-            found.map(drop).ok_or_else(|| TopicError::NoSuchSubscription(name.clone()))
-        })
-        .await
+        let mut found = false;
+        let left = self.change(topic, None, |subscriptions| {
+            found = subscriptions.remove(&**name).is_some();
+            Ok(())
+        });
+        Some(left.await?).filter(|_| found).ok_or(TopicError::NoSuchSubscription(name.clone()))
     }
 
     /// Removes the subscriptions that lead to `queue`, from every topic.
@@ -146,7 +148,7 @@ impl Topics {
         &self,
         name: &Name,
         if_missing: Option<Topic>,
-        change: impl Fn(&mut BTreeMap<String, Subscription>) -> Result<()>,
+        mut change: impl FnMut(&mut BTreeMap<String, Subscription>) -> Result<()>,
     ) -> Result<Topic> {
         let update = self.queues.update_record(name, |topic: Option<Topic>| {
             let topic = topic.or_else(|| if_missing.clone());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Shared;
-use super::operation::Effect::{Lasting, Passing, Vouching};
+use super::operation::Effect::{Lasting, Vouching};
 use super::operation::{Effect, Family, Operation};
 use super::wire::{self, Body, CallReply};
 use crate::store::*;
@@ -29,12 +29,13 @@ impl Shared {
         wire::call_state(self.run(operation).await?)
     }
 
+    /// It waits for replicas, or a failover could undo the outcome that a caller was given.
     pub(super) async fn call_state(
         self: &Arc<Self>,
         key: &CallKey,
         token: TokenDigest,
     ) -> Result<Option<CallState>> {
-        let operation = self.on_call((key, token), Family::Flow, "call_state", Passing);
+        let operation = self.on_call((key, token), Family::Flow, "call_state", Vouching);
         let Some(operation) = operation else { return Ok(None) };
         self.run::<Option<_>>(operation).await?.map(wire::call_state).transpose()
     }

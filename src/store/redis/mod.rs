@@ -33,7 +33,7 @@ use uuid::Uuid;
 
 use self::envelope::Usage;
 pub use self::import::{Beginning, Importer};
-use self::operation::Effect::{Lasting, Passing};
+use self::operation::Effect::{Lasting, Passing, Vouching};
 use self::operation::{Effect, Family, Operation, exact, maybe};
 use super::*;
 use crate::redis::Link;
@@ -239,8 +239,9 @@ impl Store for RedisStore {
         self.shared.put_schedule(&queue, &schedule).await
     }
 
+    /// It waits for replicas, since a schedule that is found unchanged is not put again.
     async fn schedule(&self, queue: QueueName, name: String) -> Result<Option<Schedule>> {
-        let operation = self.shared.on(&queue, Family::Schedules, "schedule", Passing).arg(name);
+        let operation = self.shared.on(&queue, Family::Schedules, "schedule", Vouching).arg(name);
         Ok(self.shared.run::<Option<_>>(operation).await?.map(wire::schedule))
     }
 

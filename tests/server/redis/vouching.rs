@@ -15,8 +15,8 @@ async fn primary_and_replica() -> (Redis, Redis) {
     (primary, replica)
 }
 
-async fn until_status(node: &Client, line: &str, statuses: &[u16]) {
-    eventually(line, async || statuses.contains(&node.send(line, &[], "").await.status)).await;
+async fn until_status(node: &Client, line: &str, body: &str, status: u16) {
+    eventually(line, async || node.send(line, &[], body).await.status == status).await;
 }
 
 /// From Redis 7.2 on, `WAIT` returns at once for a connection that has written nothing new.
@@ -24,22 +24,26 @@ async fn until_status(node: &Client, line: &str, statuses: &[u16]) {
 async fn a_repeat_on_another_node_waits_for_the_replica_too() {
     let (primary, replica) = primary_and_replica().await;
     let (one, other) = two_nodes(&primary.url(), REPLICATED).await;
-    until_status(&other, "POST /queues/deleted/jobs", &[201]).await;
+    until_status(&other, "POST /queues/deleted/jobs", "", 201).await;
+    let subscribed = other.send("PUT /topics/u/subscriptions/s", &[], r#"{"queue":"q"}"#).await;
+    assert_eq!(subscribed.status, 200);
     replica.signal(Signal::STOP);
     let repeats = [
-        ("POST /queues/q/jobs?unique=k", 200),
-        ("POST /call/q?id=c&wait=0", 504),
-        ("GET /call/q/c", 202),
-        ("PUT /topics/t", 200),
-        ("DELETE /queues/deleted", 404),
+        ("POST /queues/q/jobs?unique=k", "", 200),
+        ("POST /call/q?id=c&wait=0", "", 504),
+        ("GET /call/q/c", "", 202),
+        ("PUT /topics/t", "", 200),
+        ("PUT /queues/other/schedules/s", r#"{"cron":"0 0 1 1 *","job":{"body":""}}"#, 200),
+        ("DELETE /topics/u/subscriptions/s", "", 404),
+        ("DELETE /queues/deleted", "", 404),
     ];
-    for (line, _) in repeats {
-        assert_unavailable(&one.send(line, &[], "").await);
-        assert_unavailable(&other.send(line, &[], "").await);
+    for (line, body, _) in repeats {
+        assert_unavailable(&one.send(line, &[], body).await);
+        assert_unavailable(&other.send(line, &[], body).await);
     }
     replica.signal(Signal::CONT);
-    for (line, status) in repeats {
-        until_status(&other, line, &[status]).await;
+    for (line, body, status) in repeats {
+        until_status(&other, line, body, status).await;
     }
     assert_eq!(figures(&other, "q").await["ready"], 2);
 }
@@ -63,4 +67,19 @@ async fn a_job_taken_with_no_lease_is_not_delivered_again_after_a_failover() {
     let after = node(&replica.url(), &[]).await;
     assert_eq!(take(&after).await.said(), (200, "second"));
     assert_eq!(take(&after).await.status, 204);
+}
+
+#[tokio::test]
+async fn a_waiting_caller_gets_no_reply_that_the_replica_lacks() {
+    let (primary, replica) = primary_and_replica().await;
+    let (one, other) = two_nodes(&primary.url(), REPLICATED).await;
+    let caller = one.spawn("POST /call/q?id=c&wait=1h", "");
+    let job = other.post("/queues/q/take?wait=1h&lease=1h", "").await;
+    // This shares the call's connection, so the call has had its own confirmation.
+    until_status(&one, "GET /call/q/c", "", 202).await;
+    replica.signal(Signal::STOP);
+    assert_unavailable(&other.post(&format!("{}/ack", lease_path(&job)), "reply").await);
+    assert_unavailable(&caller.await.unwrap());
+    replica.signal(Signal::CONT);
+    eventually("it stands", async || one.get("/call/q/c").await.said() == (200, "reply")).await;
 }
