@@ -104,13 +104,19 @@ impl App {
 
     /// What keeps this node from serving everything it is set up for.
     pub async fn trouble(&self) -> Option<String> {
+        self.readiness().await.err()
+    }
+
+    /// That trouble, or else why some requests may fail all the same.
+    pub async fn readiness(&self) -> Result<Option<String>, String> {
         if self.stop.is_cancelled() {
-            return Some("Shutting down".to_owned());
+            return Err("Shutting down".to_owned());
         }
-        match &self.cluster {
-            Some(cluster) => cluster.trouble(self.queues.trouble()).await,
-            None => self.queues.trouble().await,
-        }
+        let cluster = self.cluster.as_deref();
+        cluster.and_then(Cluster::trouble).map_or(Ok(()), Err)?;
+        let summary = self.queues.store().summary().await.map_err(|error| error.to_string())?;
+        summary.failing.map_or(Ok(()), |error| Err(error.to_string()))?;
+        Ok(cluster.and_then(Cluster::degradation).or(summary.degraded))
     }
 
     pub async fn samples(&self) -> Vec<Sample> {

@@ -29,13 +29,8 @@ pub async fn ping(_: &App, _: Input) -> Result<&'static str, Problem> {
     (status = 503, description = "What is down", body = String),
 ))]
 pub async fn ready(app: &App, _: Input) -> Result<String, Problem> {
-    if let Some(trouble) = app.trouble().await {
-        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", trouble));
-    }
-    let mut degradation = app.cluster.as_ref().and_then(|cluster| cluster.degradation());
-    if app.cluster.is_some() && degradation.is_none() {
-        degradation = app.queues.store().summary().await.ok().and_then(|it| it.degraded);
-    }
+    let not_ready = |trouble| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", trouble);
+    let degradation = app.readiness().await.map_err(not_ready)?;
     Ok(degradation.map_or_else(|| "OK".to_owned(), |cause| format!("Degraded: {cause}")))
 }
 

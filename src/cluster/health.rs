@@ -4,15 +4,11 @@
 use super::Cluster;
 
 impl Cluster {
-    /// Why this node is of no use. `store` is the store's own answer to that.
-    pub async fn trouble(&self, store: impl Future<Output = Option<String>>) -> Option<String> {
+    /// Why this node is of no use.
+    pub fn trouble(&self) -> Option<String> {
         // With the members' shard away, a member goes on by the roll that it has.
         let can_do_without = self.link.is_sharded() && self.members.is_admitted();
-        let exclusion = self.members.trouble().filter(|_| !can_do_without);
-        match self.link.outage().or(exclusion) {
-            None => store.await,
-            trouble => trouble,
-        }
+        self.link.outage().or(self.members.trouble().filter(|_| !can_do_without))
     }
 
     /// Why some requests may fail.

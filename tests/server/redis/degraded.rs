@@ -101,3 +101,17 @@ async fn a_lost_shard_stops_only_what_lives_there() {
     cluster.shards.iter_mut().for_each(Redis::kill);
     eventually("it is not ready", async || one.get("/ready").await.status == 503).await;
 }
+
+#[tokio::test]
+async fn readiness_costs_one_script_call() {
+    let redis = Redis::start().await;
+    let node = node(&redis.url(), &[]).await;
+    // The node's own upkeep makes calls too.
+    eventually("it costs one", async || {
+        redis.query::<()>(&["CONFIG", "RESETSTAT"]).await;
+        assert_eq!(node.get("/ready").await.said(), (200, "OK"));
+        let stats: String = redis.query(&["INFO", "commandstats"]).await;
+        stats.contains("cmdstat_evalsha:calls=1,")
+    })
+    .await;
+}
