@@ -1,6 +1,5 @@
 //! The servers under test, and the faults that they suffer.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
 use std::net::SocketAddr;
@@ -16,6 +15,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 use tokio::time::sleep;
 
+use crate::failovers::Failovers;
 use crate::history::{Harm, Recorder};
 use crate::support::redis::{Port, Sentinel, program};
 use crate::support::{Server, eventually};
@@ -27,6 +27,7 @@ pub struct Fleet {
     /// Held throughout, so that no other process gets the address of a node that is down.
     ports: Vec<Port>,
     redis: Option<Sentinel>,
+    failovers: Failovers,
     log: File,
 }
 
@@ -37,7 +38,8 @@ impl Fleet {
             _ => Some(Sentinel::with(3, "appendfsync always\naof-load-truncated no").await),
         };
         let ports = (0..nodes).map(|_| Port::reserve()).collect();
-        let mut fleet = Self { nodes: Vec::new(), ports, redis, log: File::create(log).unwrap() };
+        let (failovers, log) = (Failovers::default(), File::create(log).unwrap());
+        let mut fleet = Self { nodes: Vec::new(), ports, redis, failovers, log };
         for index in 0..nodes {
             let node = fleet.launch(index, Arc::new(TempDir::new().unwrap())).await;
             eventually("the node is ready", async || node.get("/ready").await.status == 200).await;
@@ -76,10 +78,12 @@ impl Fleet {
         let mut deck = Vec::new();
         loop {
             let (sends, began) = (history.sends() + sends_between, Instant::now());
-            sleep(Duration::from_millis(rng.u64(300..3_000))).await;
-            while history.sends() < sends && began.elapsed() < LONGEST_QUIET && !is_over() {
-                sleep(Duration::from_millis(50)).await;
-            }
+            let shortest = Duration::from_millis(rng.u64(300..3_000));
+            let is_due = || {
+                began.elapsed() >= shortest
+                    && (history.sends() >= sends || began.elapsed() >= LONGEST_QUIET || is_over())
+            };
+            self.behave(is_due, history).await;
             if is_over() {
                 return;
             }
@@ -93,14 +97,21 @@ impl Fleet {
                 Duration::from_millis(rng.u64(if is_long { 3_000..7_000 } else { 0..900 }));
             self.inflict(&harm, length, rng).await;
             // Any long silence of the primary can end in a failover.
-            if let Some(redis) = &mut self.redis
-                && has_failed_over(redis).await
-            {
-                redis.rejoin().await;
-                history.fault(Harm::Failover, from);
+            if let Some(redis) = &mut self.redis {
+                self.failovers.mend(redis, history, Some(from)).await;
             }
             if harm != Harm::Failover {
                 history.fault(harm, from);
+            }
+        }
+    }
+
+    /// Does no harm until `is_over`, but the sentinels may.
+    pub async fn behave(&mut self, is_over: impl Fn() -> bool, history: &Recorder) {
+        while !is_over() {
+            sleep(Duration::from_millis(100)).await;
+            if let Some(redis) = &mut self.redis {
+                self.failovers.mend(redis, history, None).await;
             }
         }
     }
@@ -185,28 +196,6 @@ impl Drop for Fleet {
     fn drop(&mut self) {
         (0..self.nodes.len()).for_each(|index| self.keep_log(index));
     }
-}
-
-/// Waits until the sentinels have agreed on a healthy primary. If it is the old one, its replica
-/// is in step again.
-async fn has_failed_over(redis: &Sentinel) -> bool {
-    let mut is_promoted = false;
-    eventually("the sentinels are at rest", async || {
-        let mut views = Vec::new();
-        for sentinel in &redis.sentinels {
-            let primary: HashMap<String, String> =
-                sentinel.query(&["SENTINEL", "MASTER", "main"]).await;
-            views.push((primary["flags"] == "master").then(|| primary["port"].clone()));
-        }
-        let all_name =
-            |port: &Port| views.iter().all(|view| *view == Some(port.number.to_string()));
-        is_promoted = all_name(&redis.replica.port);
-        let info = redis.primary.try_query::<String>(&["INFO", "replication"]).await;
-        is_promoted
-            || all_name(&redis.primary.port) && info.is_ok_and(|it| it.contains("state=online"))
-    })
-    .await;
-    is_promoted
 }
 
 /// Left to itself, Redis 7.0 keeps the first half of a transaction that a kill has cut short, and

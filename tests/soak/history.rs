@@ -168,6 +168,40 @@ pub struct Cancel {
     pub outcome: Outcome,
 }
 
+/// One piece of a call's output, which is also its body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Piece {
+    pub id: u64,
+    pub attempt: u64,
+    pub lease: u64,
+    pub seq: u64,
+}
+
+/// One try at emitting a piece.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Emitted {
+    pub piece: Piece,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum CallEvent {
+    Output(Piece),
+    /// The attempt that follows.
+    Retry(u64),
+    /// Its digest.
+    Reply(u64),
+    Cancelled,
+    Other(String),
+}
+
+/// All that one reader saw of a call's events.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Watched {
+    pub id: u64,
+    pub events: Vec<CallEvent>,
+}
+
 /// What a queue of grouped jobs was set to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Limits {
@@ -214,7 +248,7 @@ pub enum Harm {
     FillDisk,
     KillRedis,
     FreezeRedis,
-    /// The primary was killed or frozen until the sentinels had promoted its replica.
+    /// The primary was killed, frozen or starved until the sentinels promoted its replica.
     Failover,
     /// The machine itself was slow to sync or to run a thread.
     Stall,
@@ -246,6 +280,8 @@ pub enum Event {
     Dismissed {
         id: u64,
     },
+    Emitted(Emitted),
+    Watched(Watched),
     Totals(Totals),
     Limits(Limits),
     Tick(Tick),

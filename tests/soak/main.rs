@@ -1,8 +1,9 @@
 //! The soak: mixed traffic against the binary while things break, then a check of the recorded
 //! history against docs/guarantees.md. `scripts/soak.sh` runs it; a plain `cargo test` runs only
-//! the checker's own tests.
+//! the soak's own tests.
 
 mod check;
+mod failovers;
 mod fleet;
 mod history;
 mod load;
@@ -59,7 +60,7 @@ async fn soak(nodes: usize) {
     };
     // Little is sent during a fault, so a run that counts operations spreads some fifty over them.
     fleet.misbehave(is_over, operations.unwrap_or(0) / 50, &run.history, &mut rng).await;
-    run.drain().await;
+    tokio::join!(run.drain(), fleet.behave(|| run.is_over(), &run.history));
     while let Some(client) = clients.join_next().await {
         client.expect("a client failed");
     }

@@ -1,6 +1,7 @@
 //! Holds a history to docs/guarantees.md. It knows nothing of the load but the events.
 
 mod circumstances;
+mod events;
 mod fleet_rules;
 mod jobs;
 mod outcomes;
@@ -11,7 +12,9 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use crate::history::{Cancel, Event, Outcome, Received, SECOND_COPY, Sent, Settled, Way};
+use crate::history::{
+    Cancel, Emitted, Event, Outcome, Received, SECOND_COPY, Sent, Settled, Watched, Way,
+};
 use circumstances::Circumstances;
 pub use report::{Report, Violation};
 
@@ -26,6 +29,8 @@ struct Story {
     cancel: Option<Cancel>,
     /// Its caller was told that it is cancelled.
     dismissed: bool,
+    emitted: Vec<Emitted>,
+    watched: Vec<Watched>,
 }
 
 /// What a rule finds: nothing, a loss or repeat with its documented cause, or a violation.
@@ -47,6 +52,8 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
             }
             Event::Cancel(it) => _ = stories.entry(it.id).or_default().cancel.insert(it),
             Event::Dismissed { id } => stories.entry(id).or_default().dismissed = true,
+            Event::Emitted(it) => stories.entry(it.piece.id).or_default().emitted.push(it),
+            Event::Watched(it) => stories.entry(it.id).or_default().watched.push(it),
             Event::Totals(totals) => report.note(outcomes::add_up(&totals), &totals),
             Event::Limits(limits) => limited.push(limits),
             Event::Tick(tick) => ticks.push(tick),
@@ -93,7 +100,10 @@ pub fn check(events: impl IntoIterator<Item = Event>) -> Report {
                 order.check(sent, &story.received, &around),
             ],
         };
-        findings.into_iter().for_each(|finding| report.note(finding, story));
+        findings
+            .into_iter()
+            .chain(events::check(story))
+            .for_each(|finding| report.note(finding, story));
     }
     report
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Debug, Display};
 
 use super::Finding;
-use crate::history::{Event, Outcome, Way};
+use crate::history::{CallEvent, Event, Outcome, Way};
 
 const EXAMPLES: usize = 3;
 
@@ -15,7 +15,7 @@ pub enum Violation {
     /// It reached another key, token or queue.
     Misdelivered,
     Damaged,
-    /// A caller got something other than the reply to its own call.
+    /// A caller, or a reader of its events, got something other than the outcome of its own call.
     WrongReply,
     /// Acked twice, or both acked and cancelled.
     TwoOutcomes,
@@ -29,7 +29,7 @@ pub enum Violation {
     Overtook,
     /// More was handed out than a group's share or a rate allows.
     OverLimit,
-    /// A settlement was refused while its lease lasted.
+    /// A settlement or an emit was refused while its lease lasted.
     LeaseBroken,
     /// A connection broke with no fault to explain it.
     CutOff,
@@ -48,6 +48,8 @@ pub struct Report {
     deliveries: u64,
     settlements: u64,
     ticks: u64,
+    /// Pieces of output, and marks of a retry, that the readers of calls saw.
+    output: (u64, u64),
     /// Cancels that came in time, and too late.
     cancels: (u64, u64),
     faults: BTreeMap<String, u64>,
@@ -64,6 +66,12 @@ impl Report {
             Event::Received(_) => self.deliveries += 1,
             Event::Settled(_) => self.settlements += 1,
             Event::Tick(_) => self.ticks += 1,
+            Event::Watched(watched) => {
+                for event in &watched.events {
+                    self.output.0 += u64::from(matches!(event, CallEvent::Output(_)));
+                    self.output.1 += u64::from(matches!(event, CallEvent::Retry(_)));
+                }
+            }
             Event::Cancel(cancel) => {
                 self.cancels.0 += u64::from(cancel.outcome == Outcome::Accepted);
                 self.cancels.1 += u64::from(cancel.outcome == Outcome::Refused);
@@ -90,7 +98,9 @@ impl Report {
     }
 
     pub fn require_traffic(&mut self) {
-        for (what, count) in [("cancels", self.cancels.0), ("scheduled runs", self.ticks)] {
+        for (what, count) in
+            [("cancels", self.cancels.0), ("scheduled runs", self.ticks), ("output", self.output.0)]
+        {
             if count == 0 {
                 self.note(Err(Violation::NoTraffic), &what);
             }
@@ -112,6 +122,7 @@ impl Display for Report {
             writeln!(f, "{all:>10} {way:?}, {promised} of them acknowledged")?;
         }
         writeln!(f, "{} cancels in time, {} too late", self.cancels.0, self.cancels.1)?;
+        writeln!(f, "{} pieces of output read, and {} retries", self.output.0, self.output.1)?;
         writeln!(f, "{} faults", self.faults.values().sum::<u64>())?;
         for (harm, count) in &self.faults {
             writeln!(f, "{count:>10} {harm}")?;

@@ -3,7 +3,7 @@
 use super::Violation::*;
 use super::*;
 use crate::history::Outcome::*;
-use crate::history::{Ended, Fault, Harm, Limits, SECOND, Span, Tick, Totals};
+use crate::history::{CallEvent, Ended, Fault, Harm, Limits, Piece, SECOND, Span, Tick, Totals};
 
 const KEY: &str = "key?token=t";
 
@@ -347,7 +347,7 @@ fn each_instant_gives_one_job() {
 fn a_run_without_traffic_does_not_pass() {
     let mut report = check([]);
     report.require_traffic();
-    assert_eq!(report.violations[&NoTraffic].0, Way::ALL.len() as u64 + 2);
+    assert_eq!(report.violations[&NoTraffic].0, Way::ALL.len() as u64 + 3);
 }
 
 #[test]
@@ -362,4 +362,60 @@ fn every_reader_sees_an_append_once_and_in_one_order() {
     let later = Event::Sent(Sent { id: 2, way, to, digest: 7, span, outcome: Unknown });
     assert_finds(&[], &history, &[seen(1, 2, 5), later.clone(), seen(2, 0, 6)]);
     assert_finds(&[Overtook], &history, &[seen(1, 2, 5), later, seen(2, 0, 4)]);
+}
+
+/// Each attempt has a lease of its own, and the first that of `settled`.
+fn piece(attempt: u64, seq: u64) -> Piece {
+    Piece { id: 1, attempt, lease: attempt - 1, seq }
+}
+
+fn emitted(attempt: u64, seq: u64, outcome: Outcome) -> Event {
+    Event::Emitted(Emitted { piece: piece(attempt, seq), outcome })
+}
+
+#[test]
+fn a_reader_sees_its_calls_output_once_and_in_order_and_then_its_outcome() {
+    use CallEvent::{Cancelled, Other, Output, Reply, Retry};
+    let history = [
+        sent(1, Way::Call, Accepted),
+        emitted(1, 0, Accepted),
+        emitted(1, 1, Unknown),
+        emitted(1, 1, Refused),
+        emitted(1, 2, Refused),
+        leased(2, 10),
+        emitted(2, 0, Accepted),
+        settled(2, true, Unknown),
+        Event::Answered { id: 1, digest: 7 },
+        fault(Harm::Failover, 10),
+    ];
+    let out = |attempt, seq| Output(piece(attempt, seq));
+    let anothers = Output(Piece { id: 2, ..piece(1, 1) });
+    for (expected, events) in [
+        (None, vec![out(1, 0), Retry(2), out(2, 0), Reply(7)]),
+        (None, vec![out(1, 0), out(1, 1), Retry(2), out(2, 0), Reply(7)]),
+        (Some(Lost), vec![out(2, 0), Reply(7)]),
+        (Some(Lost), vec![out(1, 0), Reply(7)]),
+        (Some(Lost), vec![out(1, 0), Retry(2), out(2, 0)]),
+        (Some(Repeated), vec![out(1, 0), out(1, 0), Retry(2), out(2, 0), Reply(7)]),
+        (Some(Overtook), vec![out(1, 1), out(1, 0), Retry(2), out(2, 0), Reply(7)]),
+        (Some(Overtook), vec![out(1, 0), Retry(2), out(2, 0), Retry(1), out(1, 1), Reply(7)]),
+        (Some(Misdelivered), vec![out(1, 0), anothers, Retry(2), out(2, 0), Reply(7)]),
+        (Some(NeverSent), vec![out(1, 0), Retry(2), out(2, 0), out(2, 1), Reply(7)]),
+        (Some(RefusedButDelivered), vec![out(1, 0), out(1, 1), out(1, 2), Reply(7)]),
+        (Some(Damaged), vec![out(1, 0), out(2, 0), Reply(7)]),
+        (Some(Damaged), vec![out(1, 0), Retry(3), out(2, 0), Reply(7)]),
+        (Some(Damaged), vec![out(1, 0), Reply(7), Retry(2), out(2, 0), Reply(7)]),
+        (Some(Damaged), vec![out(1, 0), Retry(2), out(2, 0), Other("failed".into())]),
+        (Some(WrongReply), vec![out(1, 0), Retry(2), out(2, 0), Reply(8)]),
+        (Some(WrongReply), vec![out(1, 0), Retry(2), out(2, 0), Cancelled]),
+    ] {
+        assert_finds(expected.as_slice(), &history, &[Event::Watched(Watched { id: 1, events })]);
+    }
+}
+
+#[test]
+fn an_emit_is_not_refused_while_its_lease_lasts() {
+    let job = [sent(1, Way::Job, Accepted), leased(1, 10), emitted(1, 0, Refused)];
+    assert_finds(&[], &job, &[settled(1, true, Unknown)]);
+    assert_finds(&[LeaseBroken], &job, &[settled(1, true, Accepted)]);
 }

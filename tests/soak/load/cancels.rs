@@ -49,7 +49,7 @@ pub async fn of_calls(mut actor: Actor) {
     }
 }
 
-async fn cancel(actor: &mut Actor, id: u64, path: &str, too_late: u16) {
+pub async fn cancel(actor: &mut Actor, id: u64, path: &str, too_late: u16) {
     if actor.rng.bool() {
         sleep(Duration::from_millis(actor.rng.u64(..40))).await;
     }

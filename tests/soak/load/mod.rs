@@ -2,10 +2,12 @@
 
 mod calls;
 mod cancels;
+mod events;
 mod fleet_rules;
 mod pace;
 mod pools;
 mod queues;
+mod reader;
 mod session;
 mod streams;
 mod subs;
@@ -113,6 +115,7 @@ pub async fn start(
         clients.spawn(queues::producer(actor(), Way::Job, queues::JOBS));
         clients.spawn(calls::caller(actor()));
         clients.spawn(cancels::of_jobs(actor()));
+        clients.spawn(events::watcher(actor()));
     }
     for _ in 0..2 {
         clients.spawn(calls::live_caller(actor()));

@@ -1,12 +1,9 @@
 //! Producers of one stream, and readers that follow it from node to node.
 
-use std::time::Duration;
-
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
-use tokio::time::timeout;
+use serde_json::Value;
 
 use super::Actor;
+use super::reader::Reader;
 use crate::history::{Outcome, Received, Way};
 use crate::support::Client;
 
@@ -41,64 +38,17 @@ pub async fn producer(mut actor: Actor, name: &'static str) {
     }
 }
 
-struct Reader {
-    actor: Actor,
-    name: u64,
-    offset: String,
-    count: u64,
-}
-
 /// Takes turns with a long poll and with server-sent events, and at the end reads what is left.
 pub async fn reader(actor: Actor, name: u64) {
-    let mut reader = Reader { actor, name, offset: "-1".into(), count: 0 };
+    let mut places = 0..;
+    let note = |actor: &Actor, message: Value| {
+        let details = Received { number: places.next(), lease: name, ..Received::default() };
+        actor.received(STREAM, message.as_str().unwrap().as_bytes(), details);
+    };
+    let mut reader = Reader::new(actor, format!("{STREAM}?"), &[200, 204], note);
     while reader.actor.is_receiving() {
         reader.get("&live=long-poll&wait=0.1").await;
-        let span = Duration::from_millis(reader.actor.rng.u64(..1_000));
-        if timeout(span, reader.follow()).await.is_ok() {
-            reader.actor.back_off().await;
-        }
+        reader.follow(1_000).await;
     }
-    while reader.get("").await == Some(false) {}
-}
-
-impl Reader {
-    fn note(&mut self, messages: &str, next: &str) {
-        for body in serde_json::from_str::<Vec<String>>(messages).unwrap() {
-            let details =
-                Received { number: Some(self.count), lease: self.name, ..Received::default() };
-            self.actor.received(STREAM, body.as_bytes(), details);
-            self.count += 1;
-        }
-        self.offset = next.to_owned();
-    }
-
-    /// Returns whether it is up to date.
-    async fn get(&mut self, mode: &str) -> Option<bool> {
-        let line = format!("GET {STREAM}?offset={}{mode}", self.offset);
-        let answer = self.actor.ask(&line, "", &[200, 204]).await?;
-        if answer.status == 200 {
-            self.note(answer.text(), answer.header("stream-next-offset")?);
-        }
-        Some(answer.header("stream-up-to-date").is_some())
-    }
-
-    /// As a browser does, it takes only events that have arrived whole.
-    async fn follow(&mut self) -> Option<()> {
-        let node = self.actor.any_node();
-        let mut socket = TcpStream::connect(self.actor.run.nodes[node].address).await.ok()?;
-        let head =
-            format!("GET {STREAM}?live=sse HTTP/1.0\r\nlast-event-id: {}\r\n\r\n", self.offset);
-        socket.write_all(head.as_bytes()).await.ok()?;
-        let (mut lines, mut event) = (BufReader::new(socket).lines(), Vec::<String>::new());
-        loop {
-            let line = lines.next_line().await.ok()??;
-            if !line.is_empty() {
-                event.push(line);
-            } else if let [kind, data, id] = &std::mem::take(&mut event)[..]
-                && kind == "event: data"
-            {
-                self.note(data.strip_prefix("data:")?, id.strip_prefix("id:")?);
-            }
-        }
-    }
+    while reader.get("").await.is_some_and(|it| it.header("stream-up-to-date").is_none()) {}
 }

@@ -8,10 +8,11 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
+use super::events::{self, WATCHED};
 use super::queues::{AUTO, CALLS, CANCELS, LEASE_SECONDS, ORDERED, PACED, outcome_of};
 use super::session::{Session, messages_in};
 use super::{Actor, digest};
-use crate::history::{Event, Harm, Micros, Outcome, Received, SECOND, Settled};
+use crate::history::{Emitted, Event, Harm, Micros, Outcome, Piece, Received, SECOND, Settled};
 
 const PREFETCH: usize = 16;
 /// Long enough to outlast a frozen node between two renewals.
@@ -38,6 +39,37 @@ impl Taken {
         Self { id, attempt, lease, reply, done: actor.now() }
     }
 
+    /// A watched call fails often, so that its readers see retries.
+    fn succeeds(&self, actor: &mut Actor) -> bool {
+        !actor.slips(if self.reply.ends_with(WATCHED) { 3 } else { 30 })
+    }
+
+    /// What to emit in this attempt.
+    fn output(&self, actor: &mut Actor) -> Vec<Piece> {
+        let count = if self.reply.ends_with(WATCHED) { actor.rng.u64(..5) } else { 0 };
+        let (id, attempt, lease) = (self.id, self.attempt, digest(self.lease.as_bytes()));
+        (0..count).map(|seq| Piece { id, attempt, lease, seq }).collect()
+    }
+
+    /// Repeats a piece that got no answer, and now and then one that did.
+    async fn emit_by_http(&self, actor: &mut Actor) {
+        for piece in self.output(actor) {
+            let line = format!("POST /queues/{CALLS}/leases/{}/emit?seq={}", self.lease, piece.seq);
+            let mut outcome = Outcome::Unknown;
+            for _ in 0..3 {
+                let answer = actor.ask(&line, &events::text(&piece), &[204, 409]).await;
+                outcome = outcome_of(answer.map(|answer| answer.status == 204));
+                actor.record(Event::Emitted(Emitted { piece, outcome }));
+                if outcome != Outcome::Unknown && !actor.slips(10) {
+                    break;
+                }
+            }
+            if outcome != Outcome::Accepted {
+                return;
+            }
+        }
+    }
+
     fn settled(&self, actor: &Actor, is_ack: bool, outcome: Outcome) {
         let (id, attempt, time) = (self.id, self.attempt, actor.now());
         let lease = digest(self.lease.as_bytes());
@@ -61,7 +93,7 @@ fn leased_after(from: Micros) -> Received {
     }
 }
 
-/// What one settlement of a batch or on a socket came to.
+/// What a settlement in a batch or on a socket, or an emit on a socket, came to.
 fn verdict(receipt: &Value) -> Outcome {
     let is_definite = receipt["ok"] == true || receipt["code"] == "lease_lost";
     outcome_of(is_definite.then(|| receipt["ok"] == true))
@@ -92,8 +124,9 @@ pub async fn http_worker(mut actor: Actor, queue: &'static str) {
             actor.run.history.fault(Harm::FreezeClient { at: queue.to_owned() }, frozen);
         }
         work(&mut actor, queue).await;
+        job.emit_by_http(&mut actor).await;
         job.done = actor.now();
-        let is_ack = !actor.slips(30);
+        let is_ack = job.succeeds(&mut actor);
         let action = if is_ack { "ack" } else { "nack" };
         let line = format!("POST /queues/{queue}/leases/{}/{action}", job.lease);
         let answer = actor.ask(&line, &job.reply, &[204, 409]).await;
@@ -152,7 +185,7 @@ pub async fn socket_worker(mut actor: Actor, queue: &'static str) {
         let Some(mut session) = Session::open(&mut actor, queue, &path).await else { continue };
         // Since when each slot has been free.
         let mut slots = VecDeque::from([session.from; PREFETCH]);
-        let mut settling = VecDeque::new();
+        let (mut settling, mut emitting) = (VecDeque::new(), Vec::<Piece>::new());
         while let Some(frame) = session.next(&mut actor).await {
             let (mut jobs, mut is_stuck) = (Vec::new(), false);
             for message in messages_in(&frame) {
@@ -163,7 +196,15 @@ pub async fn socket_worker(mut actor: Actor, queue: &'static str) {
                     let leased_until = is_timed.then_some(asked + RENEWED_SECONDS * SECOND);
                     let socket = session.latest();
                     let details = Received { socket, asked, leased_until, ..Received::default() };
-                    jobs.push((Taken::record(&actor, queue, &message, details), !actor.slips(30)));
+                    let job = Taken::record(&actor, queue, &message, details);
+                    let is_ack = job.succeeds(&mut actor);
+                    jobs.push((job, is_ack));
+                } else if message["type"] == "emitted" {
+                    let lease = digest(message["lease"].as_str().unwrap().as_bytes());
+                    let (last, outcome) = (message["seq"].as_u64().unwrap(), verdict(&message));
+                    for piece in emitting.extract_if(.., |it| it.lease == lease && it.seq <= last) {
+                        actor.record(Event::Emitted(Emitted { piece, outcome }));
+                    }
                 } else if message["type"] == "settled" {
                     let (job, is_ack): (Taken, _) =
                         settling.pop_front().expect("an answer to no settlement");
@@ -176,12 +217,22 @@ pub async fn socket_worker(mut actor: Actor, queue: &'static str) {
                 work(&mut actor, queue).await;
                 jobs.iter_mut().for_each(|(job, _)| job.done = actor.now());
                 slots.extend(jobs.iter().map(|_| actor.now()));
-                let settlements = jobs.iter().map(|(job, is_ack)| match is_ack {
-                    true => json!({ "type": "ack", "lease": job.lease, "body": job.reply }),
-                    false => json!({ "type": "nack", "lease": job.lease }),
-                });
-                if session.send(vec![Frame::text(Value::from_iter(settlements).to_string())]).await
-                {
+                let mut messages = Vec::new();
+                for (job, is_ack) in &jobs {
+                    let lease = &job.lease;
+                    for piece in job.output(&mut actor) {
+                        let (body, seq) = (events::text(&piece), piece.seq);
+                        messages.push(
+                            json!({ "type": "emit", "lease": lease, "body": body, "seq": seq }),
+                        );
+                        emitting.push(piece);
+                    }
+                    messages.push(match is_ack {
+                        true => json!({ "type": "ack", "lease": lease, "body": job.reply }),
+                        false => json!({ "type": "nack", "lease": lease }),
+                    });
+                }
+                if session.send(vec![Frame::text(Value::from(messages).to_string())]).await {
                     settling.extend(jobs);
                 }
             }
@@ -192,6 +243,9 @@ pub async fn socket_worker(mut actor: Actor, queue: &'static str) {
         }
         for (job, is_ack) in settling {
             job.settled(&actor, is_ack, Outcome::Unknown);
+        }
+        for piece in emitting {
+            actor.record(Event::Emitted(Emitted { piece, outcome: Outcome::Unknown }));
         }
         session.end(&actor, 0);
     }

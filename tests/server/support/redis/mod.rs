@@ -115,7 +115,7 @@ impl Redis {
         let mut command = Command::new(if has_tls { "redis-server".into() } else { program() });
         command.arg(self.folder.path().join("redis.conf")).current_dir(self.folder.path());
         command.args(self.config.contains("\nsentinel ").then_some("--sentinel"));
-        let child = command.stdin(Stdio::null()).spawn();
+        let child = command.env("TZ", "UTC").stdin(Stdio::null()).spawn();
         self.child = Some(child.expect("these tests need redis-server on the PATH"));
         until("Redis answers", async || {
             let exit = self.child.as_mut().unwrap().try_wait().unwrap();
