@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::pin::Pin;
+use std::sync::OnceLock;
 use std::task::{Context, Poll};
 
 use axum::response::Response;
@@ -46,6 +47,11 @@ pub fn respond(app: &App, content: Content, jobs: Vec<Delivery>) -> Result<Respo
     Ok(head.map(|_| axum::body::Body::new(body)))
 }
 
+/// [`respond`], with a JSON object.
+pub fn respond_json(app: &App, body: Bytes, jobs: Vec<Delivery>) -> Result<Response, Problem> {
+    respond(app, Content { content_type: Some("application/json".to_owned()), body }, jobs)
+}
+
 struct Handover {
     rest: Bytes,
     jobs: Vec<Delivery>,
@@ -86,17 +92,19 @@ impl Body for Handover {
 pub struct ReplyBase {
     url: String,
     node: NodeId,
+    /// The URL of a live call, up to its token.
+    live: OnceLock<String>,
 }
 
 impl ReplyBase {
     pub fn of(app: &App, uri: &Uri, headers: &HeaderMap) -> Self {
         let in_header = || Authority::try_from(headers.get(HOST)?.as_bytes()).ok();
-        let Some(host) = uri.authority().cloned().or_else(in_header) else {
-            return Self { url: app.node.url.clone(), node: app.node.id };
-        };
+        let host = uri.authority().cloned().or_else(in_header);
         let proxied_tls = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
         let scheme = if proxied_tls || app.config.tls_cert.is_some() { "https" } else { "http" };
-        Self { url: [scheme, "://", host.as_str()].concat(), node: app.node.id }
+        let url = host.map(|host| [scheme, "://", host.as_str()].concat());
+        let url = url.unwrap_or_else(|| app.node.url.clone());
+        Self { url, node: app.node.id, live: OnceLock::new() }
     }
 
     pub fn join(&self, path: &str) -> String {
@@ -104,15 +112,11 @@ impl ReplyBase {
     }
 
     pub fn url(&self, job: &Job) -> Option<String> {
+        let url = |key: &str, token: &str| [&self.url, "/rep/", key, "?token=", token].concat();
         if live::is_live(job.id) {
-            return Some(format!(
-                "{}/rep/{}?token={}",
-                self.url,
-                live::answer_key(self.node),
-                job.lease?
-            ));
+            let start = self.live.get_or_init(|| url(&live::answer_key(self.node), ""));
+            return Some(job.lease?.as_text(|token| [start, token].concat()));
         }
-        let to = job.reply_to.as_ref()?;
-        Some(format!("{}/rep/{}?token={}", self.url, to.key.as_str(), to.secret))
+        job.reply_to.as_ref().map(|to| url(to.key.as_str(), &to.secret))
     }
 }

@@ -18,6 +18,7 @@ use crate::web::{Problem, Query, body};
 
 const MAX_QUEUES_PER_TAKE: usize = 100;
 
+/// Drop it before a wait: its headers pin the connection's read buffer, and hyper would make another.
 pub struct Input {
     pub head: Parts,
     pub body: Bytes,

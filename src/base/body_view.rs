@@ -10,10 +10,10 @@ use utoipa::ToSchema;
 pub struct BodyView<'a> {
     /// The body, if it is text.
     #[serde(skip_serializing_if = "Option::is_none")]
-    body: Option<&'a str>,
+    pub body: Option<&'a str>,
     /// The body, if it is not.
     #[serde(skip_serializing_if = "Option::is_none")]
-    body_base64: Option<String>,
+    pub body_base64: Option<String>,
 }
 
 impl<'a> BodyView<'a> {

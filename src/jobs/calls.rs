@@ -1,7 +1,6 @@
 //! Durable calls: a job whose pusher waits for the reply.
 
 use tokio::time::Instant;
-use uuid::Uuid;
 
 use super::live::is_live;
 use super::{Queues, before};
@@ -51,7 +50,7 @@ impl Watched<'_> {
 impl Queues {
     /// Makes the call, or joins the one that has its key.
     pub async fn begin_call<'a>(&'a self, key: &'a CallKey, call: Call) -> Result<Watched<'a>> {
-        let (Call { id, token, job }, secret) = (call, Uuid::new_v4().simple().to_string());
+        let (Call { id, token, job }, secret) = (call, format!("{:032x}", rand::random::<u128>()));
         let watch = self.store().signals().watch(key.as_str());
         let state = self.store().call(NewCall { key: key.clone(), id, token, secret, job }).await?;
         Ok(Watched { queues: self, key, token, watch, state })

@@ -3,7 +3,6 @@
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use sha2::{Digest, Sha256};
-use uuid::Uuid;
 
 use super::time::system_now;
 use super::{Content, JobId, JobState, NewJob, QueueName, TokenDigest};
@@ -29,9 +28,7 @@ impl CallKey {
     /// A new rising id, and its key. The id is 32 hex digits: 8 of the time in milliseconds, 16
     /// random ones, and a checksum that tells it from the ids that callers make up.
     pub fn fresh(queue: &QueueName) -> (Self, String) {
-        // The halves have their few fixed bits in different places.
-        let (high, low) = Uuid::new_v4().as_u64_pair();
-        let id = sealed(&format!("{:08x}{:016x}", system_now() as u32, high ^ low));
+        let id = sealed(&format!("{:08x}{:016x}", system_now() as u32, rand::random::<u64>()));
         (Self::ending_in(queue, &id), id)
     }
 

@@ -247,17 +247,23 @@ impl Lease {
     pub fn nonce(self) -> u64 {
         self.nonce
     }
+
+    /// As `{job}-{nonce:012x}`, which would take a twentieth of a live call's time.
+    pub fn as_text<T>(self, read: impl FnOnce(&str) -> T) -> T {
+        let (mut text, mut digits) = ([b'-'; 37], itoa::Buffer::new());
+        let job = digits.format(self.job).as_bytes();
+        let end = job.len() + 1 + (16 - self.nonce.leading_zeros() as usize / 4).max(12);
+        text[..job.len()].copy_from_slice(job);
+        for (place, digit) in text[job.len() + 1..end].iter_mut().rev().enumerate() {
+            *digit = b"0123456789abcdef"[(self.nonce >> (4 * place)) as usize & 15];
+        }
+        read(str::from_utf8(&text[..end]).unwrap_or_default())
+    }
 }
 
 impl fmt::Display for Lease {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{:012x}", self.job, self.nonce)
-    }
-}
-
-impl serde::Serialize for Lease {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+        self.as_text(|text| f.write_str(text))
     }
 }
 

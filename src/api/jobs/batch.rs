@@ -6,11 +6,12 @@ use std::sync::Arc;
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
+use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::single::new_take;
-use super::views::{self, JobView, LeaseText, Settlement};
+use super::views::{JobView, LeaseText, Settlement};
 use crate::api::errors::settlement;
 use crate::api::handover;
 use crate::api::input::Input;
@@ -18,8 +19,8 @@ use crate::api::params::{self, CONTENT, JobParams, TakeParams, TakerParams};
 use crate::app::App;
 use crate::base::units::whole;
 use crate::jobs::live::is_live;
-use crate::store::{Action, Content, JobRef, NewJob, QueueName, Settle, Take};
-use crate::web::json::{self, Fields, List, MAX_ENTRIES};
+use crate::store::{Action, JobRef, NewJob, QueueName, Settle, Take};
+use crate::web::json::{self, Fields, List, MAX_ENTRIES, Object};
 use crate::web::{Params, Problem, Query, parameters};
 
 const DEFAULT_TAKE: usize = 10;
@@ -130,7 +131,7 @@ fn merged_query(input: &Input) -> Result<http::Uri, Problem> {
     Ok(merged)
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(ToSchema)]
 struct TakenBatch<'a> {
     jobs: Vec<JobView<'a>>,
 }
@@ -155,8 +156,8 @@ pub async fn take(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     drop(input);
     let jobs = handover::fetch(app, Take { max_jobs, ..take }, deadline).await?;
     let batch = TakenBatch { jobs: jobs.iter().map(|job| JobView::taken(job, &base)).collect() };
-    let content_type = Some("application/json".to_owned());
-    handover::respond(app, Content { content_type, body: views::encode(&batch) }, jobs)
+    let body = Object::encode(|to| to.list("jobs", &batch.jobs, JobView::write));
+    handover::respond_json(app, body, jobs)
 }
 
 #[derive(ToSchema)]
@@ -175,7 +176,7 @@ struct JobToAck {
     content_type: Option<String>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(ToSchema)]
 struct AckedBatch {
     jobs: Vec<Settlement>,
 }
@@ -210,5 +211,7 @@ pub async fn ack(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
             settle.and_then(|_| settled.next().map_or(Ok(()), settlement)),
         )
     });
-    Ok(Json(AckedBatch { jobs: jobs.collect() }).into_response())
+    let batch = AckedBatch { jobs: jobs.collect() };
+    let body = Object::encode(|to| to.list("jobs", &batch.jobs, Settlement::write));
+    Ok(([(CONTENT_TYPE, "application/json")], body).into_response())
 }

@@ -8,13 +8,12 @@ use std::time::Duration;
 
 use axum::response::Response;
 use bytes::Bytes;
-use serde::Serialize;
 use tracing::debug;
 
-use super::frames::{self, Frames};
+use super::frames::{self, Frames, typed};
 use super::messages::{self, FromWorker};
 use super::single::checked_queues;
-use super::views::{self, JobView, LeaseText, Settlement};
+use super::views::{JobView, LeaseText, Settlement, write_lease};
 use crate::api::errors::{emission, settlement};
 use crate::api::handover::ReplyBase;
 use crate::api::input::Input;
@@ -26,7 +25,7 @@ use crate::base::units::{positive_duration, switch, whole};
 use crate::jobs::worker::{Confirmation, Emit, News, Terms, Unsettled, Verdict, Worker};
 use crate::store::{Action, Content, Hold, Job, Lease};
 use crate::streams::events;
-use crate::web::json::{self, MAX_ENTRIES};
+use crate::web::json::{self, MAX_ENTRIES, Object};
 use crate::web::websocket::{CloseCode, Conversation, End, Handshake, Link, Said};
 use crate::web::{Params, Problem, body, parameters};
 
@@ -48,23 +47,6 @@ parameters! {
         /// Send no job until the worker says `resume`
         hold: bool = switch,
     }
-}
-
-#[derive(Serialize)]
-#[serde(tag = "type", rename_all = "lowercase")]
-enum ToWorker<'a> {
-    Job(&'a JobView<'a>),
-    Settled(Settlement),
-    Emitted {
-        #[serde(flatten)]
-        verdict: Settlement,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        seq: Option<u64>,
-    },
-    Cancel {
-        lease: Lease,
-    },
-    Held,
 }
 
 /// Work over a websocket: jobs are pushed, and stay the worker's until it settles them or leaves
@@ -93,7 +75,8 @@ pub async fn consume(app: &Arc<App>, input: Input) -> Result<Response, Problem> 
     };
     let handshake = Handshake::of(input.head.version, &input.head.headers)?;
     let base = ReplyBase::of(app, &input.head.uri, &input.head.headers);
-    let pack = move |job: &Job| views::encode(&ToWorker::Job(&JobView::taken(job, &base)));
+    let pack =
+        move |job: &Job| Object::encode(typed("job", |to| JobView::taken(job, &base).write(to)));
     let work = Work {
         app: Arc::clone(app),
         worker: Worker::new(&app.queues, &app.budget, terms, Arc::new(pack)),
@@ -166,13 +149,16 @@ impl Work {
     fn confirm(&mut self, Confirmation { lease, seq, verdict }: Confirmation, link: &mut Link) {
         let result = verdict.map_err(|refusal| self.explain(refusal)).and_then(emission);
         let verdict = Settlement::new(LeaseText::Parsed(lease), result);
-        self.frames.write(&ToWorker::Emitted { verdict, seq }, link);
+        self.frames.write("emitted", link, |to| {
+            verdict.write(to);
+            to.optional("seq", seq);
+        });
     }
 
     fn answer(&mut self, lease: Lease, verdict: Verdict, link: &mut Link) {
         let result = verdict.map_err(|refusal| self.explain(refusal)).and_then(settlement);
-        self.frames
-            .write(&ToWorker::Settled(Settlement::new(LeaseText::Parsed(lease), result)), link);
+        let verdict = Settlement::new(LeaseText::Parsed(lease), result);
+        self.frames.write("settled", link, |to| verdict.write(to));
     }
 }
 
@@ -206,8 +192,10 @@ impl Conversation for Work {
                 }
                 News::Settled(lease, verdict) => self.answer(lease, verdict, link),
                 News::Emitted(confirmation) => self.confirm(confirmation, link),
-                News::Revoked(lease) => self.frames.write(&ToWorker::Cancel { lease }, link),
-                News::OnHold => self.frames.write(&ToWorker::Held, link),
+                News::Revoked(lease) => {
+                    self.frames.write("cancel", link, |to| write_lease(lease, to))
+                }
+                News::OnHold => self.frames.write("held", link, |_| {}),
             }
         }
         self.frames.finish(link);

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::Serialize;
 
 use crate::app::App;
 use crate::base::budget::SMALL;
 use crate::web::Problem;
+use crate::web::json::Object;
 use crate::web::websocket::{CloseCode, End, Link, SocketLimits};
 
 /// Held for the socket's life. tungstenite zeroes all of it for each read.
@@ -26,6 +26,14 @@ pub fn malformed(problem: Problem) -> End {
     End::Close(CloseCode::Invalid, problem.detail)
 }
 
+/// The members of a message of this type.
+pub fn typed(kind: &str, members: impl FnOnce(&mut Object<'_>)) -> impl FnOnce(&mut Object<'_>) {
+    move |to| {
+        to.text("type", kind);
+        members(to);
+    }
+}
+
 /// Messages on their way to a link. Call [`Frames::finish`] before it is flushed.
 pub struct Frames {
     may_batch: bool,
@@ -40,10 +48,9 @@ impl Frames {
     }
 
     /// For a message that is known to be small.
-    pub fn write(&mut self, message: &impl Serialize, link: &mut Link) {
+    pub fn write(&mut self, kind: &str, link: &mut Link, members: impl FnOnce(&mut Object<'_>)) {
         self.separate();
-        // Our forms have only string keys, so this cannot fail.
-        drop(serde_json::to_writer(&mut self.text, message));
+        Object::append_to(&mut self.text, typed(kind, members));
         self.added(link);
     }
 

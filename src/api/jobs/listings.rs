@@ -8,14 +8,15 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::manage::QueueView;
-use super::views::{self, JobView, seconds};
+use super::views::{JobView, seconds};
 use crate::api::handover;
 use crate::api::input::Input;
 use crate::api::params;
 use crate::app::App;
 use crate::base::units::whole;
-use crate::store::{Content, JobState, Peek, Worker};
+use crate::store::{JobState, Peek, Worker};
 use crate::web::json::MAX_ENTRIES;
+use crate::web::json::Object;
 use crate::web::{Params, Problem, Query, parameters};
 
 const DEFAULT_LIMIT: usize = 100;
@@ -61,7 +62,7 @@ pub async fn queues(app: &Arc<App>, input: Input) -> Result<Json<QueuePage>, Pro
     Ok(Json(QueuePage { queues: queues.into_iter().map(QueueView::from).collect(), next }))
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(ToSchema)]
 struct JobPage<'a> {
     jobs: Vec<JobView<'a>>,
     /// Null on the last page.
@@ -88,8 +89,11 @@ pub async fn peek(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let peek = Peek { after, max_jobs, body_limit, ..Peek::new(input.queue()?, state) };
     let found = app.queues.store().peek(peek).await?;
     let page = JobPage { jobs: found.jobs.iter().map(JobView::new).collect(), next: found.next };
-    let content_type = Some("application/json".to_owned());
-    handover::respond(app, Content { content_type, body: views::encode(&page) }, Vec::new())
+    let body = Object::encode(|to| {
+        to.list("jobs", &page.jobs, JobView::write);
+        to.value("next", &page.next);
+    });
+    handover::respond_json(app, body, Vec::new())
 }
 
 #[derive(Serialize, ToSchema)]

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use axum::response::Response;
 use http::StatusCode;
-use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::views::{self, JobView};
+use super::views::JobView;
 use crate::api::handover;
 use crate::api::input::Input;
 use crate::api::params;
 use crate::app::App;
-use crate::store::{Content, JobId, JobStatus, Retried};
+use crate::store::{JobId, JobStatus, Retried};
 use crate::web::Problem;
+use crate::web::json::Object;
 
 fn unknown() -> Problem {
     const UNKNOWN: &str = "This queue has no job with this id; a finished job is not kept";
@@ -26,14 +26,13 @@ fn id(input: &Input) -> Result<JobId, Problem> {
     text.parse().ok().filter(|id: &JobId| id.to_string() == text).ok_or_else(unknown)
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(ToSchema)]
 struct JobInLine<'a> {
     #[serde(flatten)]
     job: JobView<'a>,
     /// `ready`, `delayed`, `leased` or `dead`.
     state: &'static str,
     /// For a ready job, the jobs before it, counted up to 1,000.
-    #[serde(skip_serializing_if = "Option::is_none")]
     ahead: Option<u32>,
 }
 
@@ -49,8 +48,12 @@ pub async fn show(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let found = app.queues.store().job(input.queue()?, id(&input)?).await?;
     let JobStatus { job, state, ahead } = found.ok_or_else(unknown)?;
     let view = JobInLine { job: JobView::new(&job), state: params::state_name(state), ahead };
-    let content_type = Some("application/json".to_owned());
-    handover::respond(app, Content { content_type, body: views::encode(&view) }, Vec::new())
+    let body = Object::encode(|to| {
+        view.job.write(to);
+        to.text("state", view.state);
+        to.optional("ahead", view.ahead);
+    });
+    handover::respond_json(app, body, Vec::new())
 }
 
 /// Cancel a job, in any state

@@ -99,7 +99,9 @@ pub struct PushedJob {
     ),
 )]
 pub async fn push(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
-    let Pushed { id, created } = app.queues.push(new_job(app, &input)?).await?;
+    let job = new_job(app, &input)?;
+    drop(input);
+    let Pushed { id, created } = app.queues.push(job).await?;
     let status = if created { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, Json(PushedJob { id: id.to_string() })).into_response())
 }
@@ -137,7 +139,8 @@ pub async fn take(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     ),
 )]
 pub async fn ack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
-    settle(app, &input, Action::Ack(input.content()?)).await
+    let reply = input.content()?;
+    settle(app, input, Action::Ack(reply)).await
 }
 
 /// Give a job back as failed
@@ -159,7 +162,7 @@ pub async fn nack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
         return Err(Problem::bad_request("unexpected_body", WHERE));
     }
     let nack = NackParams::read(&input.query())?.into_nack(&input.body)?;
-    settle(app, &input, Action::Nack(nack)).await
+    settle(app, input, Action::Nack(nack)).await
 }
 
 /// Keep a job for longer
@@ -176,15 +179,17 @@ pub async fn nack(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
 )]
 pub async fn extend(app: &Arc<App>, input: Input) -> Result<StatusCode, Problem> {
     let span = input.query().parse("lease", units::positive_duration)?;
-    settle(app, &input, Action::Extend(span)).await
+    settle(app, input, Action::Extend(span)).await
 }
 
-async fn settle(app: &App, input: &Input, action: Action) -> Result<StatusCode, Problem> {
+async fn settle(app: &App, input: Input, action: Action) -> Result<StatusCode, Problem> {
     let settle = Settle {
         job: JobRef::Lease(params::lease(&input.segment(4).unwrap_or_default())?),
         action,
     };
-    let settled = app.queues.settle_among(input.queues()?, vec![settle]).await?;
+    let queues = input.queues()?;
+    drop(input);
+    let settled = app.queues.settle_among(queues, vec![settle]).await?;
     settled.into_iter().try_for_each(settlement)?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -2,21 +2,22 @@
 
 use std::borrow::Cow;
 
-use bytes::Bytes;
-use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::api::handover::ReplyBase;
 pub use crate::base::body_view::BodyView;
 use crate::jobs::live::is_live;
-use crate::store::{Attributes, Job, Lease, Millis};
+use crate::store::{Attributes, Job, JobId, Lease, Millis};
 use crate::web::Problem;
+use crate::web::json::Object;
 
-pub fn encode(value: &impl Serialize) -> Bytes {
-    let mut text = Vec::with_capacity(768);
-    // Our forms have only string keys, so this cannot fail.
-    drop(serde_json::to_writer(&mut text, value));
-    text.into()
+pub fn write_body(body: &BodyView<'_>, to: &mut Object<'_>) {
+    to.text("body", body.body);
+    to.text("body_base64", body.body_base64.as_deref());
+}
+
+pub fn write_lease(lease: Lease, to: &mut Object<'_>) {
+    lease.as_text(|text| to.text("lease", text));
 }
 
 /// Unix time, as all JSON here gives it.
@@ -25,12 +26,12 @@ pub fn seconds(time: Millis) -> f64 {
 }
 
 /// A job. Fields that it does not have are left out.
-#[derive(Serialize, ToSchema)]
+#[derive(ToSchema)]
 #[schema(as = Job)]
 pub struct JobView<'a> {
-    id: String,
+    #[schema(value_type = String)]
+    id: JobId,
     queue: &'a str,
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     lease: Option<Lease>,
     /// Deliveries so far.
@@ -38,45 +39,31 @@ pub struct JobView<'a> {
     /// The limit in force; 0 is unlimited.
     max_attempts: u32,
     /// The longest that an attempt may last, in seconds.
-    #[serde(skip_serializing_if = "Option::is_none")]
     timeout: Option<f64>,
     priority: u32,
-    #[serde(skip_serializing_if = "Option::is_none")]
     label: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     unique: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     group: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     traceparent: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     tracestate: Option<&'a str>,
     #[schema(value_type = BTreeMap<String, String>)]
     attributes: &'a Attributes,
     created: f64,
     /// When its delay or its lease ends.
-    #[serde(skip_serializing_if = "Option::is_none")]
     due: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     expires: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     worker: Option<&'a str>,
     /// Why the last attempt failed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<&'a str>,
     /// When the last attempt failed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     failed: Option<f64>,
     /// For a durable call.
-    #[serde(skip_serializing_if = "Option::is_none")]
     call_id: Option<&'a str>,
     /// Present for a live call, whose lease ends with its socket.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
     live: bool,
     /// For a call: a URL that takes the reply.
-    #[serde(skip_serializing_if = "Option::is_none")]
     reply_to: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     content_type: Option<&'a str>,
     /// The length of the whole body.
     size: u64,
@@ -88,7 +75,7 @@ impl<'a> JobView<'a> {
     pub fn new(job: &'a Job) -> Self {
         let bytes = &job.content.body[..];
         Self {
-            id: job.id.to_string(),
+            id: job.id,
             queue: &job.queue,
             lease: job.lease,
             max_attempts: job.max_attempts,
@@ -119,28 +106,52 @@ impl<'a> JobView<'a> {
     pub fn taken(job: &'a Job, base: &ReplyBase) -> Self {
         Self { reply_to: base.url(job), ..Self::new(job) }
     }
+
+    pub fn write(&self, to: &mut Object<'_>) {
+        to.text("id", itoa::Buffer::new().format(self.id));
+        to.text("queue", self.queue);
+        self.lease.into_iter().for_each(|lease| write_lease(lease, to));
+        to.value("attempts", self.attempts);
+        to.value("max_attempts", self.max_attempts);
+        to.optional("timeout", self.timeout);
+        to.value("priority", self.priority);
+        to.text("label", self.label);
+        to.text("unique", self.unique);
+        to.text("group", self.group);
+        to.text("traceparent", self.traceparent);
+        to.text("tracestate", self.tracestate);
+        to.value("attributes", self.attributes);
+        to.value("created", self.created);
+        to.optional("due", self.due);
+        to.optional("expires", self.expires);
+        to.text("worker", self.worker);
+        to.text("reason", self.reason);
+        to.optional("failed", self.failed);
+        to.text("call_id", self.call_id);
+        to.flag("live", self.live);
+        to.text("reply_to", self.reply_to.as_deref());
+        to.text("content_type", self.content_type);
+        to.value("size", self.size);
+        write_body(&self.body, to);
+    }
 }
 
 /// What became of one ack or nack.
-#[derive(Serialize, ToSchema)]
+#[derive(ToSchema)]
 #[schema(as = Receipt)]
 pub struct Settlement {
     #[schema(value_type = String)]
     lease: LeaseText,
     ok: bool,
     /// The code that the single route would have answered with.
-    #[serde(skip_serializing_if = "Option::is_none")]
     code: Option<&'static str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     detail: Option<Cow<'static, str>>,
     /// Present if the job was cancelled.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
     cancelled: bool,
 }
 
-#[derive(Serialize)]
-#[serde(untagged)]
 pub enum LeaseText {
     Parsed(Lease),
     /// As the client wrote it, which may be no lease at all.
@@ -152,5 +163,16 @@ impl Settlement {
         let cancelled = result.as_ref().is_err_and(|problem| problem.cancelled);
         let (code, detail) = result.err().map(|problem| (problem.code, problem.detail)).unzip();
         Self { lease, ok: code.is_none(), code, detail, cancelled }
+    }
+
+    pub fn write(&self, to: &mut Object<'_>) {
+        match &self.lease {
+            LeaseText::Parsed(lease) => write_lease(*lease, to),
+            LeaseText::Given(text) => to.text("lease", &**text),
+        }
+        to.value("ok", self.ok);
+        to.text("code", self.code);
+        to.text("detail", self.detail.as_deref());
+        to.flag("cancelled", self.cancelled);
     }
 }

@@ -26,7 +26,7 @@ impl Hub {
             // Only the store can wait for room in the budget.
             Action::Abandon { .. } | Action::Undo => {
                 if let Some((mut call, _)) = self.release(lease.job) {
-                    call.job.attempts = call.job.attempts.saturating_sub(1);
+                    call.job_mut().attempts = call.job.attempts.saturating_sub(1);
                     hand_to_store(call, Duration::ZERO);
                 }
             }
@@ -74,7 +74,7 @@ impl Hub {
                 && let Some((mut call, worker)) = self.release(id)
             {
                 self.count_failure(&call, worker);
-                call.job.attempts = last;
+                call.job_mut().attempts = last;
                 hand_to_store(call, Duration::ZERO);
                 continue;
             }
@@ -158,16 +158,16 @@ impl Hub {
 
     fn nack(&mut self, id: JobId, nack: Nack, now: Instant) {
         let Some((mut call, worker)) = self.release(id) else { return };
-        let (was_sent, attempts) = (call.job.lease.take().is_some(), call.job.attempts);
+        let (was_sent, attempts) = (call.job_mut().lease.take().is_some(), call.job.attempts);
         if nack.counts {
             self.count_failure(&call, worker);
             let reason = nack.reason.unwrap_or_else(|| reason::NONE_GIVEN.to_owned());
             if nack.is_final || call.job.is_last_attempt() {
                 return self.end(call, CallOutcome::Failed(reason));
             }
-            call.job.reason = Some(reason);
+            call.job_mut().reason = Some(reason);
         } else if was_sent {
-            call.job.attempts = attempts.saturating_sub(1);
+            call.job_mut().attempts = attempts.saturating_sub(1);
         }
         let queue = call.job.queue.clone();
         if nack.backoff {
@@ -203,5 +203,5 @@ impl Hub {
 }
 
 fn hand_to_store(call: Call, delay: Duration) {
-    drop(call.caller.send(Fate::Stored(Box::new(call.job), delay)));
+    drop(call.caller.send(Fate::Stored(call.job, delay)));
 }

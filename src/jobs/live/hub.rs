@@ -32,7 +32,7 @@ pub fn has_a_rule(settings: &QueueSettings) -> bool {
 pub enum Fate {
     Ended(CallOutcome),
     /// The call is to go on in the store, after this delay.
-    Stored(Box<Job>, Duration),
+    Stored(Arc<Job>, Duration),
 }
 
 #[derive(Default)]
@@ -49,13 +49,20 @@ pub struct Hub {
 }
 
 pub(super) struct Call {
-    pub job: Job,
+    /// Shared with its worker only while that makes its message.
+    pub job: Arc<Job>,
     pub caller: oneshot::Sender<Fate>,
     /// Since when it has waited for a slot.
     pub since: Instant,
     pub holder: Option<Holder>,
     /// The next lease. All but its last 16 bits are the call's secret.
     pub nonce: u64,
+}
+
+impl Call {
+    pub fn job_mut(&mut self) -> &mut Job {
+        Arc::make_mut(&mut self.job)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -139,7 +146,7 @@ impl Hub {
         self.last_id
     }
 
-    pub fn submit(&mut self, job: Job, caller: oneshot::Sender<Fate>, now: Instant) {
+    pub fn submit(&mut self, job: Arc<Job>, caller: oneshot::Sender<Fate>, now: Instant) {
         let (id, queue) = (job.id, job.queue.clone());
         let nonce = self.secrets.hash_one(id) << 16;
         self.calls.insert(id, Call { job, caller, since: now, holder: None, nonce });
@@ -216,17 +223,19 @@ impl Hub {
     }
 
     /// Begins the deliveries of the calls in a seat's inbox.
-    pub(super) fn collect(&mut self, index: usize, jobs: &mut Vec<Job>) {
+    pub(super) fn collect(&mut self, index: usize, jobs: &mut Vec<Arc<Job>>) {
         let seat = &mut self.seats[index];
+        jobs.reserve(seat.inbox.len());
         for id in seat.inbox.drain(..) {
             let Some(call) = self.calls.get_mut(&id) else { continue };
-            call.job.lease = Some(Lease::new(id, call.nonce));
+            let job = Arc::make_mut(&mut call.job);
+            job.lease = Some(Lease::new(id, call.nonce));
+            job.attempts = job.attempts.saturating_add(1);
             call.nonce = (call.nonce & !0xffff) | (call.nonce.wrapping_add(1) & 0xffff);
-            call.job.attempts = call.job.attempts.saturating_add(1);
             if let Some(line) = self.lines.get_mut(&call.job.queue) {
                 line.totals.taken += 1;
             }
-            jobs.push(call.job.clone());
+            jobs.push(Arc::clone(&call.job));
         }
     }
 }

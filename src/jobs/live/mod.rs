@@ -7,13 +7,13 @@ mod endings;
 mod hub;
 mod seat;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
-use uuid::Uuid;
 
 use self::hub::{FIRST_ID, Fate, Hub, PATIENCE, has_a_rule};
 pub use self::seat::Seat;
@@ -155,7 +155,7 @@ impl Queues {
         if hub.calls.is_empty() {
             self.0.live.stirred.notify_one();
         }
-        hub.submit(Job::unstored(id, job, system_now()), caller, now);
+        hub.submit(Arc::new(Job::unstored(id, job, system_now())), caller, now);
         Offer::Taken(Ticket { queues: self, id: Some(id) }, fate, own)
     }
 
@@ -165,8 +165,8 @@ impl Queues {
         deadline: Instant,
     ) -> Result<Option<CallOutcome>> {
         self.0.live.stored.fetch_add(1, Relaxed);
-        let ((key, id), token) = (CallKey::fresh(&job.queue), Uuid::new_v4());
-        let trace = Trace { queues: self.clone(), key, token: TokenDigest::of(token.as_bytes()) };
+        let ((key, id), token) = (CallKey::fresh(&job.queue), rand::random::<[u8; 16]>());
+        let trace = Trace { queues: self.clone(), key, token: TokenDigest::of(&token) };
         let life = deadline.saturating_duration_since(Instant::now()) + ORPHAN_GRACE;
         let job = NewJob { ttl: Some(job.ttl.map_or(life, |ttl| ttl.min(life))), ..job };
         let mut call = self.begin_call(&trace.key, Call { id, token: trace.token, job }).await?;

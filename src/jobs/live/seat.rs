@@ -1,6 +1,7 @@
 //! A worker's place in the hub: its slots, and the live calls that come to it.
 
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use tokio::time::Instant;
@@ -18,7 +19,7 @@ pub struct Seat {
 /// What has come to a seat.
 #[derive(Default)]
 pub struct Post {
-    pub calls: Vec<Job>,
+    pub calls: Vec<Arc<Job>>,
     /// Of calls whose callers have left, or that have timed out.
     pub revoked: Vec<Lease>,
 }

@@ -90,7 +90,8 @@ impl Database {
         }
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
         connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON")?;
-        connection.execute_batch("PRAGMA cache_size = -32768")?;
+        // Small, since SQLite walks all of its cache after each commit that has reordered pages.
+        connection.execute_batch("PRAGMA cache_size = -4096")?;
         tune(&connection)?;
         if (1..FORMAT).contains(&format) {
             tracing::info!("migrating the store from format {format} to {FORMAT}");

@@ -58,7 +58,7 @@ impl SqliteStore {
         let signals = Arc::new(Signals::default());
         let writer = Writer::new(path, max_bytes, options, signals.clone())?;
         let unstarted = |error| file::Problem::Io(error).at(path.unwrap_or(Path::new("memory")));
-        Ok(Self { shuttle: Shuttle::start(writer).map_err(unstarted)?, signals })
+        Ok(Self { shuttle: Shuttle::start(writer, signals.clone()).map_err(unstarted)?, signals })
     }
 
     /// Runs an operation that only looks, and so goes on while writes fail.
@@ -195,6 +195,8 @@ impl Store for SqliteStore {
     }
 
     async fn call(&self, call: NewCall) -> Result<CallState> {
+        // A taker that is woken now gets its take into the same commit, and saves the caller one.
+        self.signals.ready(&call.job.queue, &call.job.label, 1);
         self.add(move |tx| tx.call(&call)).await
     }
 

@@ -1,16 +1,18 @@
 //! Carries operations to the writer's thread and their results back, a batch at a time.
 //!
 //! Waking another thread costs about as much as an operation, and on a shared core each wake-up
-//! can preempt the waker. So there is one in each direction for a whole batch.
+//! can preempt the waker. So there is one in each direction for a whole batch, and the signals
+//! come back with the results.
 
 use std::io;
+use std::sync::Arc;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::tx::Tx;
+use super::tx::{Effects, Tx};
 use super::writer::{Needs, Operation, Writer};
-use crate::store::{Result, StoreError};
+use crate::store::{Result, Signals, StoreError};
 
 /// The most operations in one transaction. Callers wait while as many again are queued.
 const BATCH: usize = 1024;
@@ -29,7 +31,7 @@ pub struct Shuttle {
 
 impl Shuttle {
     /// Starts the writer's thread, and a task on the current runtime.
-    pub fn start(mut writer: Writer) -> io::Result<Self> {
+    pub fn start(mut writer: Writer, signals: Arc<Signals>) -> io::Result<Self> {
         let (inbox, messages) = mpsc::channel(BATCH);
         let (to_writer, mut batches) = mpsc::channel::<Batch>(1);
         let (to_shuttle, served) = mpsc::channel(1);
@@ -38,13 +40,13 @@ impl Shuttle {
         std::thread::Builder::new().name("esubd-store".into()).spawn(move || {
             while let Some(mut batch) = batches.blocking_recv() {
                 let count = writer.serve(&mut batch);
-                drop(to_shuttle.blocking_send((batch, count)));
+                drop(to_shuttle.blocking_send((batch, count, writer.effects())));
                 writer.tidy();
             }
             drop(writer);
             drop(on_exit);
         })?;
-        tokio::spawn(carry(messages, to_writer, served));
+        tokio::spawn(carry(messages, to_writer, served, signals));
         Ok(Self { inbox, closed })
     }
 
@@ -71,7 +73,8 @@ impl Shuttle {
 async fn carry(
     mut inbox: mpsc::Receiver<Message>,
     to_writer: mpsc::Sender<Batch>,
-    mut served: mpsc::Receiver<(Batch, usize)>,
+    mut served: mpsc::Receiver<(Batch, usize, Vec<Effects>)>,
+    signals: Arc<Signals>,
 ) -> Option<()> {
     let mut batch = Batch::new();
     loop {
@@ -90,8 +93,9 @@ async fn carry(
         // A take then finds the jobs that arrived with it, and needs no commit of its own.
         batch[left_over..].sort_by_key(|operation| operation.needs().last);
         to_writer.send(batch).await.ok()?;
-        let count;
-        (batch, count) = served.recv().await?;
+        let (count, effects);
+        (batch, count, effects) = served.recv().await?;
+        effects.into_iter().for_each(|effects| effects.raise(&signals));
         batch.drain(..count).for_each(Operation::answer);
     }
 }

@@ -52,6 +52,22 @@ pub struct Effects {
     pub ticked: bool,
 }
 
+impl Effects {
+    pub fn raise(self, signals: &Signals) {
+        self.ready.iter().for_each(|(queue, label, count)| signals.ready(queue, label, *count));
+        self.room.iter().for_each(|queue| signals.room(queue));
+        self.changed.iter().for_each(|queue| signals.changed(queue));
+        self.keys.iter().for_each(|key| signals.reply(key));
+        if self.deleted_a_queue {
+            signals.outdate_settings();
+        }
+        for (key, job, outcome) in self.ended {
+            signals.call_ended(&key, job, outcome);
+        }
+        self.revoked.iter().for_each(|&job| signals.revoked(job));
+    }
+}
+
 /// A queue, checked out of the ledger for the length of one operation.
 pub struct Queue<'a> {
     pub name: &'a QueueName,

@@ -62,6 +62,7 @@ pub struct Writer {
     options: StoreOptions,
     max_bytes: Option<u64>,
     signals: Arc<Signals>,
+    unraised: Vec<Effects>,
     health: Health,
     /// Whether commits are synced at present.
     syncing: bool,
@@ -91,6 +92,7 @@ impl Writer {
             options,
             max_bytes,
             signals,
+            unraised: Vec::new(),
             health: Health::default(),
             syncing: true,
             logged: false,
@@ -243,27 +245,25 @@ impl Writer {
         }
     }
 
-    fn publish(&mut self, effects: Effects, now: Millis) {
+    fn publish(&mut self, mut effects: Effects, now: Millis) {
         let timer_before = self.ledger.next_timer();
         self.ledger.commit(now);
-        for (queue, label, count) in &effects.ready {
-            self.signals.ready(queue, label, *count);
+        for (queue, _, count) in &mut effects.ready {
+            // Nobody is woken for jobs that the same transaction has handed out.
+            let left = self.ledger.get(queue).map_or(0, |queue| queue.counts.ready);
+            *count = usize::try_from(left).map_or(*count, |left| left.min(*count));
         }
-        effects.room.iter().for_each(|queue| self.signals.room(queue));
-        effects.changed.iter().for_each(|queue| self.signals.changed(queue));
-        effects.keys.iter().for_each(|key| self.signals.reply(key));
-        if effects.deleted_a_queue {
-            self.signals.outdate_settings();
-        }
-        for (key, job, outcome) in effects.ended {
-            self.signals.call_ended(&key, job, outcome);
-        }
-        effects.revoked.iter().for_each(|&job| self.signals.revoked(job));
         if let Some(at) = self.ledger.next_timer()
             && (effects.ticked || Some(at) != timer_before)
         {
             self.signals.timer(until(now, at));
         }
+        self.unraised.push(effects);
+    }
+
+    /// What the commits since the last call have to signal.
+    pub fn effects(&mut self) -> Vec<Effects> {
+        std::mem::take(&mut self.unraised)
     }
 
     /// Copies a long log into the file, between transactions. SQLite would do that by itself,

@@ -20,6 +20,8 @@ pub struct Outbox {
     sealed: VecDeque<Bytes>,
     /// Follows `sealed`.
     open: Vec<u8>,
+    /// How long `open` grew the last time, and so the room that it starts with.
+    usual: usize,
     queued: u64,
     written: u64,
 }
@@ -36,7 +38,9 @@ impl Outbox {
     fn push_header(&mut self, opcode: OpCode, length: usize) {
         let header = FrameHeader { opcode, is_final: true, ..FrameHeader::default() };
         self.queued += header.len(length as u64) as u64;
-        self.open.reserve(if length < SMALL { length + 10 } else { 0 });
+        if self.open.is_empty() && length < SMALL {
+            self.open.reserve(self.usual.max(length + 10));
+        }
         // Writing to a vector cannot fail.
         drop(header.format(length as u64, &mut self.open));
     }
@@ -91,7 +95,7 @@ impl Outbox {
         self.written += count as u64;
         if self.backlog() == 0 {
             self.sealed.clear();
-            self.open = Vec::new();
+            self.usual = std::mem::take(&mut self.open).len().min(4 * SMALL);
             return;
         }
         self.seal();

@@ -1,6 +1,5 @@
 //! `GET /call`: a websocket with many calls in flight, answered in any order.
 
-use std::borrow::Cow;
 use std::future::pending;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -13,26 +12,27 @@ use futures_util::future::{AbortHandle, Abortable, BoxFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use http::StatusCode;
-use serde::Serialize;
 
 use super::making::{Durable, Order, may_yet_come};
 use crate::api::granted::Granted;
 use crate::api::input::Input;
-use crate::api::jobs::frames::{self, Frames};
+use crate::api::jobs::frames::{self, Frames, typed};
 use crate::api::jobs::messages::{self, FromCaller};
-use crate::api::jobs::views::BodyView;
+use crate::api::jobs::views::{BodyView, write_body};
 use crate::app::App;
 use crate::base::budget::{Charge, Exhausted, SMALL};
 use crate::base::liveness::Patience;
 use crate::metrics::{Event, Labels, Tally};
 use crate::store::Content;
-use crate::web::json::{self, Fields};
+use crate::web::json::{self, Fields, Object};
 use crate::web::websocket::{Conversation, End, Handshake, Link, Said};
 use crate::web::{Problem, body};
 
 const MAX_IN_FLIGHT: usize = 10_000;
 /// With this many bytes of replies unread, the caller is not read from.
 const MAX_UNREAD: usize = 1 << 20;
+/// The message for a reply of this size is small, whatever it has to escape.
+const TINY: usize = SMALL / 8;
 
 /// Make many calls over one websocket
 #[utoipa::path(get, path = "/call", operation_id = "call_socket", tag = "queues",
@@ -74,35 +74,11 @@ struct Open {
     durable: Option<Box<(Durable, String)>>,
 }
 
-/// All of a reply but its type and its `ref`.
-#[derive(Default, Serialize)]
-struct Reply<'a> {
-    status: u16,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    call_id: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    code: Option<&'static str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    detail: Option<Cow<'static, str>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    location: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    content_type: Option<&'a str>,
-    #[serde(flatten)]
-    body: Option<BodyView<'a>>,
-}
-
-impl Reply<'_> {
-    fn encode(&self, reference: &str, size: usize) -> Bytes {
-        let mut text = Vec::with_capacity(size + 200);
-        text.extend_from_slice(br#"{"type":"reply","ref":"#);
-        text.extend_from_slice(reference.as_bytes());
-        let brace = text.len();
-        // It has only string keys, so this cannot fail.
-        drop(serde_json::to_writer(&mut text, self));
-        text[brace] = b',';
-        text.into()
-    }
+/// What every reply begins with. `reference` is JSON.
+fn write_head(reference: &str, status: StatusCode, call_id: Option<&str>, to: &mut Object<'_>) {
+    to.raw("ref", reference);
+    to.raw("status", status.as_str());
+    to.text("call_id", call_id);
 }
 
 impl Caller {
@@ -145,14 +121,17 @@ impl Caller {
     fn conclude(&mut self, reference: &str, result: Result<Content, Problem>, link: &mut Link) {
         let Some(Open { began, durable, .. }) = self.open.remove(reference) else { return };
         let sent = result.and_then(|content| {
-            let reply = Reply {
-                status: 200,
-                call_id: durable.as_ref().map(|durable| durable.0.id.as_str()),
-                content_type: content.content_type.as_deref(),
-                body: Some(BodyView::whole(&content.body)),
-                ..Reply::default()
+            let call_id = durable.as_ref().map(|durable| durable.0.id.as_str());
+            let reply = |to: &mut Object<'_>| {
+                write_head(reference, StatusCode::OK, call_id, to);
+                to.text("content_type", content.content_type.as_deref());
+                write_body(&BodyView::whole(&content.body), to);
             };
-            let message = reply.encode(reference, content.body.len());
+            if content.body.len() <= TINY && link.is_keeping_up() {
+                self.frames.write("reply", link, reply);
+                return Ok(());
+            }
+            let message = Object::encode(typed("reply", reply));
             drop(content);
             let message = self.afford(message, link)?;
             self.frames.send(message, link);
@@ -187,15 +166,12 @@ impl Caller {
             durable.location(Some(token.as_bytes()).filter(|token| !token.is_empty()))
         };
         let is_open = problem.status.is_server_error() && may_yet_come(&problem);
-        let reply = Reply {
-            status: problem.status.as_u16(),
-            call_id: durable.map(|(durable, _)| durable.id.as_str()),
-            location: durable.filter(|_| is_open).map(location),
-            code: Some(problem.code),
-            detail: Some(problem.detail),
-            ..Reply::default()
-        };
-        self.frames.send(reply.encode(reference, 0), link);
+        self.frames.write("reply", link, |to| {
+            write_head(reference, problem.status, durable.map(|it| it.0.id.as_str()), to);
+            to.text("code", problem.code);
+            to.text("detail", &*problem.detail);
+            to.text("location", durable.filter(|_| is_open).map(location).as_deref());
+        });
     }
 
     fn record(&self, success: bool, took: std::time::Duration) {

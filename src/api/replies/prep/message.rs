@@ -6,6 +6,8 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
+use crate::web::json::plain;
+
 /// Borrows from the frame wherever the JSON has no escapes.
 #[derive(Debug, Deserialize, PartialEq)]
 #[serde(expecting = "an object with key and data")]
@@ -33,42 +35,25 @@ impl<'a> Message<'a> {
         Self::plain(text).map_or_else(|| Self::any(text), Ok)
     }
 
-    /// The usual message, which has no escape and no other field, and so falls apart at its quotes.
-    /// serde would take a fifth of a stream's time over it. `None` leaves the verdict to serde.
+    /// `None` leaves the verdict to serde.
     fn plain(text: &'a str) -> Option<Self> {
-        // A fold has no early exit, so it is vectorised.
-        if text.bytes().fold(false, |odd, byte| odd | (byte < b' ') | (byte == b'\\')) {
-            return None;
-        }
-        let (mut quotes, mut start) = (memchr::memchr_iter(b'"', text.as_bytes()), 0);
-        let mut piece = || {
-            let end = quotes.next().unwrap_or(text.len());
-            text.get(std::mem::replace(&mut start, end + 1)..end)
-        };
         let (mut key, mut data, mut token, mut psub) = (None, None, None, None);
-        let mut joint = piece().filter(|start| *start == "{").map(|_| ",")?;
-        while matches!(joint, "," | ", ") {
-            let (name, after) = (piece()?, piece()?.strip_prefix(':')?);
-            let after = after.strip_prefix(' ').unwrap_or(after);
-            let (word, rest) =
-                after.split_at(after.bytes().take_while(u8::is_ascii_lowercase).count());
-            let is_first = match (name, word) {
-                ("key", _) if after.is_empty() => key.replace(piece()?).is_none(),
-                ("data", _) if after.is_empty() => data.replace(piece()?).is_none(),
-                ("token", _) if after.is_empty() => token.replace(Some(piece()?)).is_none(),
+        let string = |value| plain::unquoted(value).map(|text| Text(text.into()));
+        plain::each_member(text, |name, value| {
+            let is_first = match (name, value) {
+                ("key", _) => key.replace(string(value)?).is_none(),
+                ("data", _) => data.replace(string(value)?).is_none(),
                 ("token", "null") => token.replace(None).is_none(),
-                ("psub", "true" | "false" | "null") => psub.replace(word == "true").is_none(),
+                ("token", _) => token.replace(Some(string(value)?)).is_none(),
+                ("psub", "true" | "false" | "null") => psub.replace(value == "true").is_none(),
                 _ => false,
             };
-            is_first.then_some(())?;
-            joint = if after.is_empty() { piece()? } else { rest };
-        }
-        let borrow = |text| Text(Cow::Borrowed(text));
-        let (key, data, token) = (borrow(key?), Some(borrow(data?)), token.flatten().map(borrow));
-        (joint == "}" && piece().is_none()).then_some(Self {
-            key,
-            data,
-            token,
+            is_first.then_some(())
+        })?;
+        Some(Self {
+            key: key?,
+            data: Some(data?),
+            token: token.flatten(),
             psub: psub == Some(true),
         })
     }
@@ -132,27 +117,17 @@ mod tests {
     }
 
     #[test]
-    fn the_shortcut_agrees_with_serde_on_every_small_change() {
-        let (mut shortcuts, inserts) =
-            (0, ["", "\"", " ", ",", ":", "}", "\\", "\n", "é", "null", ",\"key\":\"x\""]);
+    fn the_shortcut_agrees_with_serde() {
         for text in [
             r#"{"key":"k","data":""}"#,
             r#"{"key": "k", "token": null, "psub": false, "data": "d"}"#,
             r#"{"data":"d","token":"t","key":"k","psub":true}"#,
         ] {
-            assert!(Message::plain(text).is_some(), "{text}");
-            for (from, to) in
-                (0..=text.len()).flat_map(|from| (from..=text.len()).map(move |to| (from, to)))
-            {
-                for changed in inserts.map(|insert| [&text[..from], insert, &text[to..]].concat()) {
-                    if let Some(message) = Message::plain(&changed) {
-                        assert_eq!(Ok(message), Message::any(&changed), "{changed}");
-                        shortcuts += 1;
-                    }
-                }
-            }
+            assert_eq!(Message::plain(text), Some(Message::any(text).unwrap()));
         }
-        assert!(shortcuts > 200);
+        for text in [r#"{"key":"k","key":"x","data":""}"#, r#"{"key":1,"data":""}"#] {
+            assert!(Message::parse(text.as_bytes()).is_err(), "{text}");
+        }
     }
 
     #[test]

@@ -1,5 +1,8 @@
 //! Reading JSON from clients, in bounded memory and with errors that name the field.
 
+mod object;
+pub mod plain;
+
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 
@@ -7,6 +10,7 @@ use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
+pub use self::object::Object;
 use super::{Params, Problem};
 
 /// The most entries in a list.
@@ -40,6 +44,8 @@ pub fn each_message<'a>(
 ) -> Result<(), Problem> {
     if start(frame).starts_with(b"[") {
         any::<List<'a>>(start(frame))?.0.iter().try_for_each(read)
+    } else if let Some(fields) = Fields::plain(frame) {
+        read(&fields)
     } else {
         read(&parse(frame)?)
     }
@@ -57,12 +63,28 @@ fn any<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
 
 /// An object whose values are read on demand. `null` counts as absent.
 #[derive(Default)]
-pub struct Fields<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+pub struct Fields<'a>(Vec<(Cow<'a, str>, &'a str)>);
 
 impl<'a> Fields<'a> {
+    fn plain(frame: &'a [u8]) -> Option<Self> {
+        let mut fields = Self(Vec::with_capacity(8));
+        let add = |name: &'a str, value| fields.add(name.into(), value).ok();
+        plain::each_member(str::from_utf8(frame).ok()?, add).map(|()| fields)
+    }
+
+    fn add(&mut self, name: Cow<'a, str>, value: &'a str) -> Result<(), String> {
+        if self.has(&name) {
+            return Err(format!("duplicate field `{name:.100}`"));
+        } else if self.0.len() == MAX_FIELDS {
+            return Err("too many fields".into());
+        }
+        self.0.push((name, value));
+        Ok(())
+    }
+
     /// Of the fields that have a value.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(|(_, value)| value.get() != "null").map(|(name, _)| &**name)
+        self.0.iter().filter(|(_, value)| *value != "null").map(|(name, _)| &**name)
     }
 
     pub fn allow_only(&self, known: &[&[&str]]) -> Result<(), Problem> {
@@ -81,13 +103,13 @@ impl<'a> Fields<'a> {
     /// The value as it was written.
     pub fn raw(&self, name: &str) -> Option<&'a str> {
         let (_, value) = self.0.iter().find(|(found, _)| found == name)?;
-        Some(value.get()).filter(|value| *value != "null")
+        Some(*value).filter(|value| *value != "null")
     }
 
     pub fn string(&self, name: &str) -> Result<Option<Cow<'a, str>>, Problem> {
         let Some(raw) = self.raw(name) else { return Ok(None) };
-        match raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
-            Some(plain) if !plain.contains('\\') => Ok(Some(plain.into())),
+        match plain::unquoted(raw) {
+            Some(text) if memchr::memchr(b'\\', text.as_bytes()).is_none() => Ok(Some(text.into())),
             Some(_) => {
                 serde_json::from_str(raw).map_err(|cause| refuse(format!("{name}: {cause}")))
             }
@@ -120,8 +142,8 @@ impl<'de: 'a, 'a> Deserialize<'de> for Fields<'a> {
         /// serde borrows a `Cow` only when it is a field's whole type.
         #[derive(Deserialize)]
         struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
-        struct Object;
-        impl<'de> Visitor<'de> for Object {
+        struct Members;
+        impl<'de> Visitor<'de> for Members {
             type Value = Fields<'de>;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -130,18 +152,13 @@ impl<'de: 'a, 'a> Deserialize<'de> for Fields<'a> {
 
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Fields<'de>, A::Error> {
                 let mut fields = Fields(Vec::with_capacity(8));
-                while let Some((Name(name), value)) = map.next_entry()? {
-                    if fields.0.iter().any(|(earlier, _)| *earlier == name) {
-                        return Err(de::Error::custom(format!("duplicate field `{name:.100}`")));
-                    } else if fields.0.len() == MAX_FIELDS {
-                        return Err(de::Error::custom("too many fields"));
-                    }
-                    fields.0.push((name, value));
+                while let Some((Name(name), value)) = map.next_entry::<_, &RawValue>()? {
+                    fields.add(name, value.get()).map_err(de::Error::custom)?;
                 }
                 Ok(fields)
             }
         }
-        deserializer.deserialize_map(Object)
+        deserializer.deserialize_map(Members)
     }
 }
 
