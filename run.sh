@@ -31,18 +31,42 @@ TEXT
   exec "$TARGET/release/esubd" "$@"
 }
 
-check() {
-  local name script
-  for script in scripts/checks/*.sh; do
-    name=$(basename "$script" .sh)
-    name=${name#*-}
-    if [[ $# -eq 0 || " $* " == *" $name "* ]]; then
-      echo "== $name"
-      bash "$script"
-      checked=$((${checked:-0} + 1))
-    fi
+# side_by_side SCRIPT...  Prints the output of each in turn, and fails if any of them did.
+side_by_side() {
+  local script logs=$TARGET/checks failed=() pids=()
+  mkdir -p "$logs"
+  for script in "${@:2}"; do
+    # The shell would have it ignore Ctrl-C.
+    env --default-signal=INT bash "$script" >"$logs/${script##*/}.log" 2>&1 &
+    pids+=($!)
   done
-  [[ ${checked:-0} -ge $# ]] || fail "not all of these are in scripts/checks: $*"
+  echo "== $1 (at ${SECONDS}s)"
+  bash "$1" || failed+=("$1")
+  for script in "${@:2}"; do
+    wait "${pids[0]}" || failed+=("$script")
+    pids=("${pids[@]:1}")
+    echo "== $script"
+    cat "$logs/${script##*/}.log"
+  done
+  [[ ${#failed[@]} -eq 0 ]] || fail "these failed: ${failed[*]}"
+}
+
+# Checks that share a number mostly wait, so they run side by side.
+check() {
+  local name number script chosen
+  for name in "$@"; do
+    compgen -G "scripts/checks/[0-9][0-9]-$name.sh" >/dev/null || fail "no such check: $name"
+  done
+  for number in {00..99}; do
+    chosen=()
+    for script in "scripts/checks/$number"-*.sh; do
+      name=$(basename "${script#*-}" .sh)
+      if [[ -e $script && ($# -eq 0 || " $* " == *" $name "*) ]]; then
+        chosen+=("$script")
+      fi
+    done
+    [[ ${#chosen[@]} -eq 0 ]] || side_by_side "${chosen[@]}"
+  done
   echo "== all checks passed in ${SECONDS}s"
 }
 

@@ -9,15 +9,21 @@ fail() {
   exit 1
 }
 
+# in_turn COMMAND...  For what two checks that run side by side must not do at once.
+in_turn() {
+  mkdir -p "$TARGET"
+  flock --close "$TARGET/setup.lock" "$@"
+}
+
 # apt_install PACKAGE...
 apt_install() {
   command -v apt-get >/dev/null || fail "install these and try again: $*"
   local root=()
   [[ $EUID -eq 0 ]] || root=(sudo)
   echo "Installing $*"
-  "${root[@]}" apt-get update -qq
+  in_turn "${root[@]}" apt-get update -qq
   # The run level keeps packages from starting their servers.
-  "${root[@]}" env DEBIAN_FRONTEND=noninteractive RUNLEVEL=1 \
+  in_turn "${root[@]}" env DEBIAN_FRONTEND=noninteractive RUNLEVEL=1 \
     apt-get install -qq --yes --no-install-recommends "$@" >/dev/null
 }
 
@@ -57,7 +63,7 @@ need_node() {
   if [[ $(node --print 'parseInt(process.versions.node)') -lt 20 ]]; then
     local package
     package="node-linux-$(node --print process.arch)"
-    npm install --prefix "$TARGET/node" --no-audit --no-fund --loglevel error "$package@22"
+    in_turn npm install --prefix "$TARGET/node" --no-audit --no-fund --loglevel error "$package@22"
     PATH="$TARGET/node/node_modules/$package/bin:$PATH"
   fi
 }
