@@ -276,3 +276,16 @@ impl FromStr for Lease {
         Ok(Self { job: job.parse().map_err(drop)?, nonce })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_is_its_job_and_at_least_twelve_hex_digits() {
+        let numbers = (0..64).flat_map(|bit| [1 << bit, (1 << bit) - 1]);
+        for number in numbers.chain([0xfedc_ba98_7654_3210, u64::MAX]) {
+            assert_eq!(Lease::new(number, number).to_string(), format!("{number}-{number:012x}"));
+        }
+    }
+}

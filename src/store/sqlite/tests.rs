@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
+use futures_util::FutureExt;
 use tempfile::TempDir;
 
 use super::*;
@@ -193,4 +194,19 @@ async fn a_take_finds_the_job_that_arrived_with_it() {
     let (taken, _) = tokio::join!(biased; store.take(ada), store.push(vec![job("a"); 2]));
     assert_eq!((taken.unwrap().jobs.len(), store.summary().await.unwrap().commits), (2, 1));
     assert_eq!(store.worker("ada".into()).await.unwrap().unwrap().processed, 2);
+}
+
+#[tokio::test]
+async fn a_call_wakes_one_taker_in_time_for_its_own_commit() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    let [mut first, mut second] = [(); 2].map(|()| store.signals().join(&[q()], &None));
+    let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
+    let call = store.call(NewCall { key, id, token, secret: String::new(), job: job("a") });
+    let taking = async {
+        first.woken().await;
+        store.take(take(Hold::Remove)).await
+    };
+    let (_, taken) = tokio::join!(call, taking);
+    assert_eq!((taken.unwrap().jobs.len(), store.summary().await.unwrap().commits), (1, 1));
+    assert!(first.woken().now_or_never().or(second.woken().now_or_never()).is_none());
 }
