@@ -1,9 +1,11 @@
 // The dashboard and the API page, in a real browser against the real server.
 
 import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
 import { readFile } from "node:fs/promises";
 import { after, before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
 
 import { Server, launchBrowser } from "./support.js";
 
@@ -310,7 +312,7 @@ pageTest("100,000 keys make a small page, and a filter finds one", {}, async ({ 
 pageTest("the API page has every operation, and saves the document", {}, async ({ server, page, sees, open }) => {
   const { json } = await server.send("GET", "/openapi.json");
   await open("/docs#call");
-  await sees("details[open]", /POST \/call\/\{q\}.*priority.*504/);
+  await sees("details[open]", /POST \/call\/\{q\}.*Example.*priority.*504/s);
   const operations = Object.values(json.paths).flatMap(Object.keys);
   assert.equal(await page.locator("details").count(), operations.length);
   await page.locator("#filter").fill("post redrive");
@@ -318,3 +320,21 @@ pageTest("the API page has every operation, and saves the document", {}, async (
   const [saved] = await Promise.all([page.waitForEvent("download"), page.locator("#save").click()]);
   assert.deepEqual(JSON.parse(await readFile(await saved.path())), json);
 });
+
+for (const [name, settings] of [["an open server", {}], ["one with tokens", { ...TOKENS, ESUB_ADMIN_TOKEN: "for-admin" }]]) {
+  pageTest(`a copied example runs against ${name}`, settings, async ({ page, sees, open }) => {
+    await page.context().grantPermissions(["clipboard-read", "clipboard-write"]);
+    await open("/docs#job");
+    if (settings.ESUB_API_TOKEN) {
+      await page.locator("#token").fill(settings.ESUB_API_TOKEN);
+      await page.keyboard.press("Enter");
+    }
+    await sees("details[open] .example", '"state":"delayed"');
+    await page.locator("details[open]").getByRole("button", { name: "Copy" }).click();
+    await sees("details[open] button", "Copied");
+    const script = await page.evaluate(() => navigator.clipboard.readText());
+    assert.doesNotMatch(script, /#|localhost|for-api/);
+    const { stdout } = await promisify(execFile)("bash", ["-ec", script], { env: { PATH: process.env.PATH, ...settings } });
+    assert.match(stdout, /^\{"id".*"state":"delayed"\}\{"id".*"state":"ready","ahead":0\}$/);
+  });
+}

@@ -1,5 +1,6 @@
 //! `/openapi.json` against the running server and the manual.
 
+mod examples;
 mod who_may_call;
 
 use std::collections::BTreeSet;

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::values;
+use super::{examples, values};
 use crate::api::access::Access;
 use crate::api::route::{Manners, Route};
 use crate::web::Problem;
@@ -11,7 +11,7 @@ use crate::web::Problem;
 const ABOUT: &str = "Carries work to a fleet of workers and the answer back, over plain HTTP and \
     websockets. Bodies of replies and jobs are opaque bytes. A duration is seconds, with decimals, \
     or has a unit: `500ms`, `2m`, `1h`, `7d`. Times are Unix seconds. `OPTIONS` answers CORS \
-    preflights on every path.";
+    preflights on every path. The examples are for bash, with curl 7.84 or later.";
 const BEARER: &str = "`ESUB_API_TOKEN`, if the server has one, or a grant. Routes marked admin need \
     `ESUB_ADMIN_TOKEN` if that is set. A websocket may send the parameter `access_token` instead.";
 
@@ -50,6 +50,7 @@ pub fn of(routes: &[Route]) -> Value {
         let operation = &mut document["paths"][route.path][route.method.as_str().to_lowercase()];
         add_access(route.access, operation);
         add_errors(route, operation);
+        examples::add(operation);
         operation.get_mut("requestBody").into_iter().for_each(values::refine_body);
         let parameters = operation.get_mut("parameters").and_then(Value::as_array_mut);
         parameters.into_iter().flatten().for_each(values::refine_parameter);

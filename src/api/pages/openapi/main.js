@@ -85,6 +85,7 @@ function operationEntry(path, method, operation) {
   const body = el(
     "div.operation",
     description && el("p", ...prose(description)),
+    ...(operation["x-codeSamples"] ?? []).map(({ source }) => example(source)),
     ...(inputs.length > 0 ? [el("h3", "Request"), el("dl", ...inputs)] : []),
     el("h3", "Responses"),
     el("dl", ...outputs),

@@ -1,6 +1,7 @@
 //! `/openapi.json`, and `/docs` to browse it.
 
 mod document;
+mod examples;
 mod values;
 
 use std::sync::LazyLock;
@@ -18,7 +19,7 @@ static PAGE: LazyLock<Page> = LazyLock::new(|| {
         "API",
         include_str!("main.html"),
         include_str!("style.css"),
-        &[include_str!("main.js")],
+        &[include_str!("example.js"), include_str!("main.js")],
     )
 });
 

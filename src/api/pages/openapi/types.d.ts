@@ -28,6 +28,7 @@ interface Operation {
   parameters?: { name: string; in: string; description?: string; schema?: Schema }[];
   requestBody?: Described;
   responses: Record<string, Described>;
+  "x-codeSamples"?: { source: string }[];
 }
 
 interface OpenApi {
