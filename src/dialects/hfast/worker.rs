@@ -3,6 +3,7 @@
 
 use std::future::pending;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::response::Response;
 use bytes::{Buf, Bytes, BytesMut};
@@ -17,6 +18,7 @@ use super::line::{self, Line};
 use super::queue_of;
 use crate::api::timer::Timer;
 use crate::app::App;
+use crate::config::dialects::DialectSettings;
 use crate::jobs::Delivery;
 use crate::store::{self, Action, Content, Hold, QueueName, Take};
 use crate::web::server::{Server, Transport};
@@ -98,11 +100,17 @@ impl<'a> Worker<'a> {
                     self.send(jobs.ok().and_then(|mut jobs| jobs.pop()).ok_or(Closed)?).await?;
                 }
                 () = when(self.next_ping.map(sleep_until)) => {
-                    self.next_ping = Some(Instant::now() + self.app.config.dialects.hfast_ping);
+                    self.next_ping = Some(Instant::now() + self.ping_period());
                     self.write(b"PING\r\n").await?;
                 }
             }
         }
+    }
+
+    /// A busy worker is asked again before the time that its last `PONG` won has run out.
+    fn ping_period(&self) -> Duration {
+        let DialectSettings { hfast_ping, hfast_lease, .. } = self.app.config.dialects;
+        if self.held.is_some() { hfast_ping.min(hfast_lease) } else { hfast_ping }
     }
 
     async fn obey(&mut self, line: Line) -> Result<(), Closed> {

@@ -233,6 +233,20 @@ async fn a_lease_runs_out_unless_pongs_renew_it() {
 }
 
 #[tokio::test]
+async fn a_busy_worker_is_pinged_in_time_however_short_the_lease() {
+    let server = start(&[("ESUB_HFAST_LEASE", "1s"), ("ESUB_HFAST_PING", "1h")]).await;
+    server.store("a").await;
+    let mut busy = server.worker("test").await;
+    busy.job(1).await;
+    for _ in 0..3 {
+        assert_eq!(busy.line().await, "PING");
+        busy.write("PONG\r\n").await;
+    }
+    busy.write("DONE 1\r\n").await;
+    server.native.until_queue("test", "/totals/acked", 1).await;
+}
+
+#[tokio::test]
 async fn workers_are_capped_and_their_jobs_outlive_the_process() {
     let server = start(&[("ESUB_HFAST_WORKER_MAX", "1")]).await;
     server.store("a").await;
