@@ -16,6 +16,7 @@ use crate::dialects::asked::{Asked, short};
 use crate::dialects::json;
 use crate::dialects::reply::{self, JSON};
 use crate::dialects::site::Answer;
+use crate::jobs::topics::TopicError;
 use crate::store::{CHUNK, Content, Hold, NewJob, Place, QueueName, Start, StoreError, Take};
 use crate::web::Problem;
 
@@ -127,8 +128,10 @@ pub async fn fetch_batch(app: &App, queue: QueueName, asked: &Asked) -> Answer {
 }
 
 pub async fn delete(app: &App, queue: QueueName) -> Answer {
-    match app.queues.store().delete_queue(queue).await {
-        Ok(()) | Err(StoreError::NoSuchQueue(_)) => Ok(StatusCode::NO_CONTENT.into_response()),
+    match app.delete_queue(queue).await {
+        Ok(()) | Err(TopicError::Store(StoreError::NoSuchQueue(_))) => {
+            Ok(StatusCode::NO_CONTENT.into_response())
+        }
         Err(error) => Err(error.into()),
     }
 }

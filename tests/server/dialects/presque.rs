@@ -95,6 +95,23 @@ pub async fn a_uniq_key_is_held_until_its_job_is_fetched_or_its_queue_deleted() 
 }
 
 #[tokio::test]
+async fn deleting_a_queue_takes_its_subscriptions_and_its_push_consumer() {
+    let server = Served::start("presque", &[("ESUB_PUSH_ALLOW", "127.0.0.1")]).await;
+    let native = &server.native;
+    native.put_json("/topics/t/subscriptions/s", json!({"queue": "q"})).await;
+    native.put_json("/queues/q/push", json!({"url": format!("http://{}", native.address)})).await;
+    let statuses = async || {
+        (
+            native.get("/topics/t/subscriptions/s").await.status,
+            native.get("/queues/q/push").await.status,
+        )
+    };
+    assert_eq!(statuses().await, (200, 200));
+    assert_eq!(server.delete_at("/q/q").await.status, 204);
+    assert_eq!(statuses().await, (404, 404));
+}
+
+#[tokio::test]
 pub async fn batches_are_arrays_of_strings() {
     let server = start().await;
     let jobs: Vec<_> = (0..23).map(|n| json!({"n": n})).collect();
