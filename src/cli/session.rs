@@ -114,11 +114,14 @@ impl Session {
     ) -> Result<Response, client::Error> {
         let mut outage = Outage::new(self);
         loop {
+            let sent = Instant::now();
             let outcome = self.client.send(&request().repeatable(true)).await;
             let left = deadline.map_or(Duration::MAX, time_until);
             match outcome {
                 Err(error) if error.is_transient() && !left.is_zero() => {
-                    sleep(outage.pause_after(&error).min(left)).await;
+                    // A long poll that a proxy cut off has paused enough, and a sub must not be away.
+                    let pause = outage.pause_after(&error).saturating_sub(sent.elapsed());
+                    sleep(pause.min(left)).await;
                 }
                 outcome => return outcome,
             }

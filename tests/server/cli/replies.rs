@@ -1,7 +1,10 @@
+use std::time::{Duration, Instant};
+
 use serde_json::json;
+use tokio::net::TcpListener;
 
 use super::*;
-use crate::support::noise;
+use crate::support::{Raw, noise};
 
 #[tokio::test]
 async fn any_bytes_go_from_rep_to_sub_under_any_key_and_token() {
@@ -41,6 +44,29 @@ async fn each_way_to_get_no_reply_has_its_exit_code() {
     let _newcomers = (server.spawn("GET /sub/k", ""), server.socket("/psub/k").await);
     sub.end().await.assert_failed(8, "Replaced");
     psub.end().await.assert_failed(8, "Replaced");
+}
+
+#[tokio::test]
+async fn a_sub_that_a_proxy_keeps_timing_out_comes_back_at_once() {
+    let (server, proxy) = (Server::start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let _sub = start(&server, &["sub", "k", &format!("--server={}", proxy.local_addr().unwrap())]);
+    let next = async || {
+        let mut connection = Raw::new(soon(proxy.accept()).await.unwrap().0);
+        while !connection.line().await.is_empty() {}
+        connection
+    };
+    let head =
+        |status| format!("HTTP/1.1 {status} -\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
+    next().await.write(head(200)).await;
+    // Each is held for as long as the pause after it may be.
+    for millis in [100, 200, 400, 800, 1600, 3200] {
+        let mut held = next().await;
+        tokio::time::sleep(Duration::from_millis(millis)).await;
+        held.write(head(504)).await;
+    }
+    let since = Instant::now();
+    next().await;
+    assert!(since.elapsed() < Duration::from_millis(1500), "away for {:?}", since.elapsed());
 }
 
 #[tokio::test]
