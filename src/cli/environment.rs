@@ -1,7 +1,9 @@
 //! What clap does not do for settings that come from the environment.
 
+use std::io::{self, Write};
+
 use clap::Command;
-use clap::error::{ContextKind, ContextValue};
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 
 /// Kubernetes sets `ESUB_PORT=tcp://IP:PORT` in every pod once a Service is named esub.
 pub fn port_is_a_service_link() -> bool {
@@ -22,8 +24,19 @@ pub fn adapt(command: Command) -> Command {
     command.mut_subcommands(adapt)
 }
 
-/// The variable behind the flag that `error` complains of, since clap names only the flag.
-pub fn variable_of(command: &Command, error: &clap::Error) -> Option<String> {
+/// Names the variable of a bad value, where clap names only the flag, and quotes no secret.
+pub fn print(command: &Command, mut error: clap::Error) -> io::Result<()> {
+    let is_bad_value = matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation);
+    let Some(variable) = variable_of(command, &error).filter(|_| is_bad_value) else {
+        return error.print();
+    };
+    if variable.contains("SECRET") && error.kind() == ErrorKind::ValueValidation {
+        error.insert(ContextKind::InvalidValue, ContextValue::String("...".to_owned()));
+    }
+    write!(io::stderr(), "error: {variable}: {}", error.to_string().trim_start_matches("error: "))
+}
+
+fn variable_of(command: &Command, error: &clap::Error) -> Option<String> {
     let ContextValue::String(usage) = error.get(ContextKind::InvalidArg)? else { return None };
     let flag = usage.strip_prefix("--")?.split([' ', '=', '[']).next()?;
     let arg = command.get_arguments().find(|arg| arg.get_long() == Some(flag))?;

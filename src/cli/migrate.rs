@@ -1,5 +1,7 @@
 //! `esubd migrate`.
 
+use std::io::Write;
+
 use clap::Args;
 
 use crate::config::queues::DataSetting;
@@ -25,14 +27,16 @@ impl Migrate {
             link.wait_until_up().await?;
             migrate(file, &link).await
         })?;
-        match moved {
-            None => println!("{} is in Redis already", file.display()),
-            Some(Moved { queues, jobs, replies, calls, records, streams }) => println!(
+        let report = match moved {
+            None => format!("{} is in Redis already", file.display()),
+            Some(Moved { queues, jobs, replies, calls, records, streams }) => format!(
                 "copied {} to Redis: queues {queues}, jobs {jobs}, stored replies {replies}, \
                  calls {calls}, records {records}, streams {streams}",
                 file.display()
             ),
-        }
+        };
+        // The copy is made, whether or not anyone reads this.
+        drop(writeln!(std::io::stdout(), "{report}"));
         Ok(())
     }
 }

@@ -26,7 +26,6 @@ mod work;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config::Config;
@@ -108,17 +107,9 @@ fn parse() -> Result<Cli, Exit> {
     }
     let matches = command.try_get_matches_from_mut(std::env::args_os());
     matches.and_then(|matches| Cli::from_arg_matches(&matches)).map_err(|error| {
-        let bad_value =
-            matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation);
-        let active = command.find_subcommand(&first).unwrap_or(&command);
-        match environment::variable_of(active, &error).filter(|_| bad_value) {
-            Some(variable) => {
-                let message = error.to_string();
-                eprint!("error: {variable}: {}", message.trim_start_matches("error: "));
-            }
-            // Nothing more can be said when the terminal is gone.
-            None => drop(error.print()),
-        }
-        if error.use_stderr() { Exit::Usage } else { Exit::Success }
+        let exit = if error.use_stderr() { Exit::Usage } else { Exit::Success };
+        // Nothing more can be said when the terminal is gone.
+        drop(environment::print(command.find_subcommand(&first).unwrap_or(&command), error));
+        exit
     })
 }

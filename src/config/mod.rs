@@ -261,7 +261,9 @@ fn origin(text: &str) -> Result<String, &'static str> {
     let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
     let is_origin = text.split_once("://").is_some_and(|(_, host)| !host.contains(['/', '*']));
     if is_origin || text == "*" {
-        Ok(text)
+        // Browsers leave a scheme's usual port out of `Origin`.
+        let usual_port = if text.starts_with("https:") { ":443" } else { ":80" };
+        Ok(text.strip_suffix(usual_port).unwrap_or(&text).to_owned())
     } else {
         Err("expected * or origins such as https://app.example")
     }

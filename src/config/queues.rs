@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::base::units::{positive_duration, size};
+use crate::base::units::{count, positive_duration, size};
 
 /// What a store in memory may take up unless told otherwise.
 const MEMORY_MAX_BYTES: usize = 1 << 30;
@@ -21,10 +21,10 @@ pub struct StoreSettings {
     #[arg(long, env = "ESUB_DATA_MAX_BYTES", value_name = "SIZE", value_parser = size)]
     data_max_bytes: Option<usize>,
     /// Most queues that may exist
-    #[arg(long, env = "ESUB_MAX_QUEUES", value_name = "N", default_value = "100000")]
+    #[arg(long, env = "ESUB_MAX_QUEUES", value_name = "N", default_value = "100000", value_parser = count)]
     pub max_queues: NonZeroUsize,
     /// Most streams that may exist
-    #[arg(long, env = "ESUB_MAX_STORED_STREAMS", value_name = "N", default_value = "100000")]
+    #[arg(long, env = "ESUB_MAX_STORED_STREAMS", value_name = "N", default_value = "100000", value_parser = count)]
     pub max_stored_streams: NonZeroUsize,
     /// Most that the workers of one call may emit, counted as stored events
     #[arg(long, env = "ESUB_MAX_OUTPUT", value_name = "SIZE", default_value = "64MiB", value_parser = size)]

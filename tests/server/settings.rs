@@ -72,6 +72,10 @@ async fn a_bad_value_stops_start_up_with_its_name_and_what_is_allowed() {
         (&[("ESUB_PING_FREQUENCY", "0")], "at least 1ms"),
         (&[("ESUB_MAX_BODY", "lots")], "64MiB"),
         (&[("ESUB_MAX_STREAMS", "0")], "whole number"),
+        (&[("ESUB_MAX_QUEUES", "0")], "whole number"),
+        (&[("ESUB_MAX_STORED_STREAMS", "many")], "whole number"),
+        (&[("ESUB_HFAST_SECRETS", "a.test:443=s3cret")], "HOST=SECRET"),
+        (&[("ESUB_HFAST_SECRETS", "a.test=half,s3cret")], "HOST=SECRET"),
         (&[("ESUB_MAX_BUFFERED", "1KiB")], "at least ESUB_MAX_BODY"),
         (&[("ESUB_LOG_FORMAT", "xml")], "text, json"),
         (&[("ESUB_CORS_ORIGINS", "app.example")], "https://app.example"),
@@ -87,6 +91,30 @@ async fn a_bad_value_stops_start_up_with_its_name_and_what_is_allowed() {
             !output.status.success() && said.contains(settings[0].0) && said.contains(allowed),
             "{said}"
         );
+        assert!(!said.contains("s3cret"), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn a_bad_value_has_its_exit_code_when_it_cannot_be_told() {
+    let (folder, (reader, writer)) = (TempDir::new().unwrap(), std::io::pipe().unwrap());
+    drop(reader);
+    let status = esubd(folder.path()).env("ESUB_PORT", "http").stderr(writer).status();
+    assert_eq!(soon(status).await.unwrap().code(), Some(2));
+}
+
+#[tokio::test]
+async fn an_origin_may_be_listed_with_the_port_that_browsers_leave_out() {
+    let listed = "https://a.example:443,http://b.example:80/,http://c.example:443";
+    let server = Server::with(&[("ESUB_CORS_ORIGINS", listed)]).await;
+    for (origin, status) in [
+        ("https://a.example", 200),
+        ("http://b.example", 200),
+        ("http://c.example:443", 200),
+        ("http://c.example", 403),
+    ] {
+        let answer = server.send("GET /queues", &[("origin", origin)], "").await;
+        assert_eq!(answer.status, status, "{origin}");
     }
 }
 
