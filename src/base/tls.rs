@@ -1,6 +1,6 @@
 //! TLS from PEM files, offering HTTP/2 and HTTP/1.1.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use base64::Engine;
@@ -19,32 +19,44 @@ pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-pub fn acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor, String> {
-    let chain = chain(cert)?;
+/// From the settings `{prefix}_CERT` and `{prefix}_KEY`, if they are set.
+pub fn acceptor(
+    prefix: &str,
+    cert: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+) -> Result<Option<TlsAcceptor>, String> {
+    let (cert, key) = match (cert, key) {
+        (Some(cert), Some(key)) => (cert, key),
+        (None, None) => return Ok(None),
+        _ => {
+            return Err(format!("{prefix}_CERT and {prefix}_KEY go together: set both or neither"));
+        }
+    };
+    let chain = chain(prefix, cert)?;
     let key = private_key(key)
-        .map_err(|error| format!("ESUB_TLS_KEY: no PEM private key in {key:?}: {error}"))?;
+        .map_err(|error| format!("{prefix}_KEY: no PEM private key in {key:?}: {error}"))?;
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
         .map_err(|error| {
-            format!("ESUB_TLS_CERT and ESUB_TLS_KEY are not a usable pair: {error}")
+            format!("{prefix}_CERT and {prefix}_KEY are not a usable pair: {error}")
         })?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-    Ok(TlsAcceptor::from(Arc::new(config)))
+    Ok(Some(TlsAcceptor::from(Arc::new(config))))
 }
 
 /// The [`fingerprint`] of the certificate that a server with this file presents.
 pub fn identity(cert: &Path) -> Result<Option<String>, String> {
-    Ok(chain(cert)?.first().map(fingerprint))
+    Ok(chain("ESUB_TLS", cert)?.first().map(fingerprint))
 }
 
 pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
     BASE64_STANDARD.encode(Sha256::digest(certificate))
 }
 
-fn chain(cert: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+fn chain(prefix: &str, cert: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     certificates(cert)
-        .map_err(|error| format!("ESUB_TLS_CERT: no PEM certificate in {cert:?}: {error}"))
+        .map_err(|error| format!("{prefix}_CERT: no PEM certificate in {cert:?}: {error}"))
 }
 
 /// At least one.

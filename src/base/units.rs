@@ -75,6 +75,11 @@ where
     }
 }
 
+/// A number as we would have written it, such as a job's id: no sign and no leading zero.
+pub fn canonical(text: &str) -> Option<u64> {
+    text.parse().ok().filter(|number: &u64| number.to_string() == text)
+}
+
 /// Unix seconds or RFC 3339, as milliseconds. The bound refuses a time that was given in
 /// milliseconds, which would otherwise wait for millennia.
 pub fn time(text: &str) -> Result<i64, &'static str> {

@@ -40,10 +40,7 @@ async fn serve(config: Config) -> Result<(), String> {
     if environment::port_is_a_service_link() {
         warn!("ignoring ESUB_PORT: it holds a Kubernetes service link, not a port");
     }
-    let tls = match (&config.tls_cert, &config.tls_key) {
-        (Some(cert), Some(key)) => Some(tls::acceptor(cert, key)?),
-        _ => None,
-    };
+    let tls = tls::acceptor("ESUB_TLS", &config.tls_cert, &config.tls_key)?;
     let (listener, address) = server::listen(config.bind, config.port)
         .map_err(|error| format!("{error} (ESUB_BIND, ESUB_PORT)"))?;
     if !address.ip().is_loopback() && config.access.api_token.is_none() {

@@ -12,7 +12,7 @@ use super::webhooks::MAX_CONCURRENCY;
 use super::{ip_address, port, token};
 use crate::base::queue_name::QueueName;
 use crate::base::token::Token;
-use crate::base::units::{count, positive_duration, size, switch};
+use crate::base::units::{count, positive_duration, size, switch, whole};
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Dialects")]
@@ -165,8 +165,7 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 fn up_to<const MAX: usize>(text: &str) -> Result<usize, String> {
-    let number = count(text).ok().map(NonZeroUsize::get).filter(|number| *number <= MAX);
-    number.ok_or_else(|| format!("expected a whole number from 1 to {MAX}"))
+    whole(1..=MAX)(text.trim())
 }
 
 #[cfg(test)]

@@ -16,7 +16,6 @@ mod reply;
 mod site;
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use tokio::net::TcpListener;
@@ -24,6 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tracing::{info, warn};
 
 use crate::app::App;
+use crate::base::tls::acceptor;
 use crate::config::Config;
 use crate::config::dialects::{Kind, Wanted};
 use crate::web::server::{self, Endpoint, Server};
@@ -46,7 +46,7 @@ pub fn serve(
                 Endpoint::new(site::of(app, dispenserd::Dispenserd::new(app)), None)
             }
             Kind::Hfast => {
-                let own = own_tls("ESUB_HFAST", &settings.hfast_cert, &settings.hfast_key)?;
+                let own = acceptor("ESUB_HFAST", &settings.hfast_cert, &settings.hfast_key)?;
                 let inbox = hfast::Inbox::new(app)?;
                 let address = settings.hfast_worker_address;
                 let workers = listen("hfast-workers", Some(address.ip()), address.port(), true);
@@ -59,13 +59,15 @@ pub fn serve(
                 const NO_TLS: &str = "miniqueue speaks only TLS: set ESUB_MINIQUEUE_CERT and \
                     ESUB_MINIQUEUE_KEY, or ESUB_TLS_CERT and ESUB_TLS_KEY";
                 let own =
-                    own_tls("ESUB_MINIQUEUE", &settings.miniqueue_cert, &settings.miniqueue_key)?;
+                    acceptor("ESUB_MINIQUEUE", &settings.miniqueue_cert, &settings.miniqueue_key)?;
                 let tls = own.or(tls.cloned()).ok_or(NO_TLS)?;
-                Endpoint::new(site::of(app, miniqueue::MiniQueue::new(app)), Some(tls))
+                Endpoint::new(site::of(app, miniqueue::MiniQueue(Arc::clone(app))), Some(tls))
             }
             Kind::MqGo => Endpoint::new(site::of(app, mq_go::MqGo::start(app)?), None),
-            Kind::Presque => Endpoint::new(site::of(app, presque::Presque::new(app)), None),
-            Kind::Psqlqueue => Endpoint::new(site::of(app, psqlqueue::PsqlQueue::new(app)), None),
+            Kind::Presque => Endpoint::new(site::of(app, presque::Presque(Arc::clone(app))), None),
+            Kind::Psqlqueue => {
+                Endpoint::new(site::of(app, psqlqueue::PsqlQueue(Arc::clone(app))), None)
+            }
         };
         let listener =
             listen(name, ip_of(&app.config, wanted), wanted.port, wanted.kind != Kind::Hfast);
@@ -93,19 +95,4 @@ fn listen(
     }
     info!(dialect, %address, "serving a dialect");
     Ok(listener)
-}
-
-/// From the settings `{prefix}_CERT` and `{prefix}_KEY`.
-fn own_tls(
-    prefix: &str,
-    cert: &Option<PathBuf>,
-    key: &Option<PathBuf>,
-) -> Result<Option<TlsAcceptor>, String> {
-    match (cert, key) {
-        (Some(cert), Some(key)) => crate::base::tls::acceptor(cert, key)
-            .map(Some)
-            .map_err(|error| error.replace("ESUB_TLS", prefix)),
-        (None, None) => Ok(None),
-        _ => Err(format!("{prefix}_CERT and {prefix}_KEY go together: set both or neither")),
-    }
 }

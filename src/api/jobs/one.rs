@@ -11,6 +11,7 @@ use crate::api::handover;
 use crate::api::input::Input;
 use crate::api::params;
 use crate::app::App;
+use crate::base::units;
 use crate::store::{JobId, JobStatus, Retried};
 use crate::web::Problem;
 use crate::web::json::Object;
@@ -22,8 +23,7 @@ fn unknown() -> Problem {
 
 /// Ids are opaque, so one that we would not have written is only unknown.
 fn id(input: &Input) -> Result<JobId, Problem> {
-    let text = input.segment(4).unwrap_or_default();
-    text.parse().ok().filter(|id: &JobId| id.to_string() == text).ok_or_else(unknown)
+    units::canonical(&input.segment(4).unwrap_or_default()).ok_or_else(unknown)
 }
 
 #[derive(ToSchema)]

@@ -17,9 +17,7 @@ use crate::app::App;
 use crate::store::{NewJob, QueueName, StoreError};
 use crate::web::Problem;
 
-pub struct MiniQueue {
-    app: Arc<App>,
-}
+pub struct MiniQueue(pub Arc<App>);
 
 impl Dialect for MiniQueue {
     const NAME: &'static str = "miniqueue";
@@ -36,7 +34,7 @@ impl Dialect for MiniQueue {
             (_, [.., ""]) => Ok(reply::with(StatusCode::NOT_FOUND, TEXT, NO_PAGE)),
             (Method::POST, ["publish", topic]) => self.publish(topic_of(topic)?, request).await,
             (Method::POST, ["subscribe", topic]) => {
-                session::start(&self.app, topic_of(topic)?, request.into_body()).await
+                session::start(&self.0, topic_of(topic)?, request.into_body()).await
             }
             (Method::DELETE, [topic]) => self.purge(topic_of(topic)?).await,
             (_, [_] | ["publish" | "subscribe", _]) => {
@@ -70,18 +68,14 @@ fn error_line(text: &str) -> String {
 }
 
 impl MiniQueue {
-    pub fn new(app: &Arc<App>) -> Self {
-        Self { app: Arc::clone(app) }
-    }
-
     async fn publish(&self, topic: QueueName, request: Request) -> Answer {
-        let asked = Asked::opaque(&self.app, request).await?;
-        self.app.queues.push(NewJob::new(topic, asked.body.clone())).await?;
+        let asked = Asked::opaque(&self.0, request).await?;
+        self.0.queues.push(NewJob::new(topic, asked.body.clone())).await?;
         Ok(StatusCode::CREATED.into_response())
     }
 
     async fn purge(&self, topic: QueueName) -> Answer {
-        match self.app.queues.store().purge(topic).await {
+        match self.0.queues.store().purge(topic).await {
             Ok(()) | Err(StoreError::NoSuchQueue(_)) => Ok(StatusCode::OK.into_response()),
             Err(error) => Err(Problem::new(
                 StatusCode::INTERNAL_SERVER_ERROR,

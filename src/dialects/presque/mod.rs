@@ -22,16 +22,14 @@ const HOME: &str = "<!doctype html><title>presque</title>\n\
     <p>This is esubd, speaking presque. See the <a href=\"status/\">queues</a> and the \
     <a href=\"w/\">workers</a>.\n";
 
-pub struct Presque {
-    app: Arc<App>,
-}
+pub struct Presque(pub Arc<App>);
 
 impl Dialect for Presque {
     const NAME: &'static str = "presque";
     const ROUTES: &'static [&'static str] = &["q", "qb", "status", "j", "control", "w"];
 
     async fn answer(&self, request: Request) -> Answer {
-        let (app, asked) = (&self.app, &Asked::read(&self.app, request).await?);
+        let (app, asked) = (&self.0, &Asked::read(&self.0, request).await?);
         let path = asked.path().strip_prefix('/').unwrap_or_default();
         let (route, name) = path.split_once('/').unwrap_or((path, ""));
         let queue = || match name {
@@ -66,12 +64,6 @@ impl Dialect for Presque {
 
     fn refuse(problem: &Problem) -> Response {
         reply::with(problem.status, JSON, json::compact(&json!({ "error": problem.detail })))
-    }
-}
-
-impl Presque {
-    pub fn new(app: &Arc<App>) -> Self {
-        Self { app: Arc::clone(app) }
     }
 }
 

@@ -32,9 +32,7 @@ GET             /healthz
 </pre>
 ";
 
-pub struct PsqlQueue {
-    app: Arc<App>,
-}
+pub struct PsqlQueue(pub Arc<App>);
 
 impl Dialect for PsqlQueue {
     const NAME: &'static str = "psqlqueue";
@@ -57,7 +55,7 @@ impl Dialect for PsqlQueue {
     }
 
     async fn answer(&self, request: Request) -> Answer {
-        let (app, asked) = (&*self.app, &Asked::read(&self.app, request).await?);
+        let (app, asked) = (&*self.0, &Asked::read(&self.0, request).await?);
         let path = asked.path().strip_prefix("/v1/").unwrap_or_default();
         let segments: Vec<_> = path.strip_suffix('/').unwrap_or(path).splitn(6, '/').collect();
         match (asked.head.method.clone(), segments.as_slice()) {
@@ -121,12 +119,6 @@ impl Dialect for PsqlQueue {
         };
         let details = (code == 3).then_some(&*problem.detail);
         reply::with(status, JSON_UTF8, json::compact(&Error { code, message, details }))
-    }
-}
-
-impl PsqlQueue {
-    pub fn new(app: &Arc<App>) -> Self {
-        Self { app: Arc::clone(app) }
     }
 }
 

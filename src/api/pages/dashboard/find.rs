@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 use crate::api::input::Input;
 use crate::api::jobs::listings::{Paging, cut};
 use crate::app::App;
+use crate::base::units;
 use crate::store::{CallKey, JobId, QueueName, Store, StoreError};
 use crate::web::{Params, Problem};
 
@@ -55,7 +56,7 @@ async fn search(
     let finding =
         |job: JobId, is_call| Finding { queue: queue.to_string(), job: job.to_string(), is_call };
     let mut found = Vec::new();
-    if let Some(job) = id.parse().ok().filter(|job: &JobId| job.to_string() == id) {
+    if let Some(job) = units::canonical(id) {
         found.extend(store.job(queue.clone(), job).await?.map(|_| finding(job, false)));
     }
     found.extend(store.job_of_call(CallKey::new(queue, id)).await?.map(|job| finding(job, true)));
