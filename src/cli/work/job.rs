@@ -11,35 +11,19 @@ use serde::Deserialize;
 use crate::cli::client::{Error, JsonBody, Request, Response, segment};
 use crate::jobs::headers::ATTRIBUTE_PREFIX;
 
+#[derive(Deserialize)]
 pub struct Job {
     pub id: String,
     pub queue: String,
     pub lease: String,
     pub attempts: u32,
+    #[serde(skip)]
     pub body: Bytes,
+    #[serde(skip)]
     pub is_call: bool,
     /// A live call, which lasts only as long as the socket that brought it.
+    #[serde(default, rename = "live")]
     pub is_live: bool,
-    label: Option<String>,
-    group: Option<String>,
-    traceparent: Option<String>,
-    tracestate: Option<String>,
-    content_type: Option<String>,
-    attributes: Vec<(String, String)>,
-}
-
-/// A job on the socket.
-#[derive(Deserialize)]
-pub struct Sent {
-    id: String,
-    queue: String,
-    lease: String,
-    attempts: u32,
-    #[serde(flatten)]
-    body: JsonBody,
-    reply_to: Option<String>,
-    #[serde(default)]
-    live: bool,
     label: Option<String>,
     group: Option<String>,
     traceparent: Option<String>,
@@ -47,6 +31,16 @@ pub struct Sent {
     content_type: Option<String>,
     #[serde(default)]
     attributes: BTreeMap<String, String>,
+}
+
+/// A job on the socket.
+#[derive(Deserialize)]
+pub struct Sent {
+    #[serde(flatten)]
+    job: Job,
+    #[serde(flatten)]
+    body: JsonBody,
+    reply_to: Option<String>,
 }
 
 impl Job {
@@ -78,29 +72,15 @@ impl Job {
         }))
     }
 
-    pub fn sent(sent: Sent) -> Result<Self, Error> {
-        let Sent { id, queue, lease, attempts, label, content_type, .. } = sent;
+    pub fn sent(Sent { job, body, reply_to }: Sent) -> Result<Self, Error> {
         // As in a take's headers, so that a command sees the same either way.
         let as_header = |name: String| match HeaderName::try_from(&name) {
             Ok(_) => name,
             Err(_) => segment(&name).to_string(),
         };
-        let attributes = sent.attributes.into_iter().map(|(name, value)| (as_header(name), value));
-        Ok(Self {
-            id,
-            queue,
-            lease,
-            attempts,
-            body: sent.body.into_bytes()?,
-            is_call: sent.live || sent.reply_to.is_some(),
-            is_live: sent.live,
-            label,
-            group: sent.group,
-            traceparent: sent.traceparent,
-            tracestate: sent.tracestate,
-            content_type,
-            attributes: attributes.collect(),
-        })
+        let attributes = job.attributes.into_iter().map(|(name, value)| (as_header(name), value));
+        let is_call = job.is_live || reply_to.is_some();
+        Ok(Self { body: body.into_bytes()?, is_call, attributes: attributes.collect(), ..job })
     }
 
     /// An ack, a nack or an extension.
