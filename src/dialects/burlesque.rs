@@ -121,7 +121,8 @@ impl Burlesque {
         let waiting = app.queues.wait_and_take(take, deadline);
         let jobs = app.stop.run_until_cancelled(waiting).await?.ok()?;
         let job = jobs.first()?;
-        let (queue, body) = (HeaderValue::from_str(&job.queue).ok()?, job.content.body.clone());
+        let queue = HeaderValue::from_bytes(job.queue.as_bytes()).ok()?;
+        let body = job.content.body.clone();
         let kind = if str::from_utf8(&body).is_ok() { TEXT } else { "application/octet-stream" };
         self.delivered.count(body.len());
         let mut response = reply::carrying(app, kind, body, jobs).ok()?;

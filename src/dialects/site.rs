@@ -70,7 +70,7 @@ impl<D: Dialect> Site for Listener<D> {
 
 /// An original's wording is fixed and often says little, so the cause goes in a header.
 fn explained(mut response: Response, problem: &Problem) -> Response {
-    if let Ok(cause) = HeaderValue::from_str(&format!("{:.300}", problem.detail)) {
+    if let Ok(cause) = HeaderValue::from_bytes(format!("{:.300}", problem.detail).as_bytes()) {
         response.headers_mut().insert("esub-error", cause);
     }
     if response.status() == StatusCode::SERVICE_UNAVAILABLE {

@@ -55,6 +55,16 @@ pub async fn a_message_is_the_raw_body_or_else_the_msg_parameter() {
 }
 
 #[tokio::test]
+async fn a_name_that_is_not_ascii_is_polled_and_named_in_errors() {
+    let server = start().await;
+    server.fill("caf%C3%A9").await;
+    let refused = server.post("/publish?queue=caf%C3%A9", "m").await;
+    assert!(refused.header("esub-error").is_some_and(|it| it.contains("café")), "{refused:?}");
+    let got = server.get("/subscribe?queues=caf%C3%A9").await;
+    assert_eq!((got.header("queue"), got.text()), (Some("café"), "filling"));
+}
+
+#[tokio::test]
 async fn other_paths_and_failed_publishes() {
     let server = start().await;
     for path in ["/", "/publish/", "/subscribe/", "/status/", "/debug/x"] {
