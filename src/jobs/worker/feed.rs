@@ -57,7 +57,6 @@ impl Feed {
     /// for a wait, so that live calls can have them meanwhile.
     pub async fn run(self) -> StoreError {
         let (signals, mut room) = (self.queues.store().signals(), None);
-        let join = || signals.join(&self.take.queues, &self.take.label);
         // After jobs were given back, takes start small, or each would give back the same ones.
         let mut stride = CHUNK;
         loop {
@@ -66,7 +65,7 @@ impl Feed {
                 room = None;
                 slots = self.seat.slots().await;
             }
-            let mut taker = join();
+            let mut taker = signals.join(&self.take.queues, &self.take.label);
             let next = loop {
                 let (batch, next) = match self.take(slots.min(stride), room.take()).await {
                     Ok(taken) => taken,
@@ -78,8 +77,7 @@ impl Feed {
                 if !batch.is_empty() {
                     batch.iter().for_each(|(job, _)| taker.took(&job.queue, &job.label));
                     drop(self.batches.send(batch));
-                    // To the back of the line. The old place passes on what it has heard since.
-                    taker = join();
+                    taker.rejoin();
                 }
                 let Next::Wait = next else { break next };
                 taker.woken().await;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -55,6 +55,8 @@ type Cause = (QueueName, Option<String>);
 #[derive(Default)]
 struct Bell {
     rung_for: Mutex<Option<Cause>>,
+    /// While it rang there was another cause, which may have woken nobody.
+    has_missed_one: AtomicBool,
     notify: Notify,
 }
 
@@ -62,12 +64,15 @@ impl Bell {
     /// False if it was ringing already.
     fn ring(&self, queue: &QueueName, label: &Option<String>) -> bool {
         let mut rung_for = self.rung_for.lock();
-        let silent = rung_for.is_none();
-        if silent {
-            *rung_for = Some((queue.clone(), label.clone()));
-            self.notify.notify_one();
+        if let Some(cause) = &*rung_for {
+            if cause.0 != *queue || cause.1 != *label {
+                self.has_missed_one.store(true, Ordering::Relaxed);
+            }
+            return false;
         }
-        silent
+        *rung_for = Some((queue.clone(), label.clone()));
+        self.notify.notify_one();
+        true
     }
 }
 
@@ -226,6 +231,16 @@ impl Taker<'_> {
         self.owed = None;
         self.bell.notify.notified().await;
         self.owed = self.bell.rung_for.lock().take();
+        self.bell.has_missed_one.store(false, Ordering::Relaxed);
+    }
+
+    /// Goes to the back of the lines, with no need to look again. Its wake-up is passed on, perhaps
+    /// to a taker of fewer queues or labels, so if that hid another this one is woken too.
+    pub fn rejoin(&mut self) {
+        let new = self.signals.join(&self.queues, &self.label);
+        if std::mem::replace(self, new).bell.has_missed_one.load(Ordering::Relaxed) {
+            self.bell.notify.notify_one();
+        }
     }
 
     /// Records a job that this taker got.

@@ -39,6 +39,22 @@ fn a_wake_up_is_passed_on_unless_it_was_used() {
 }
 
 #[test]
+fn a_taker_that_rejoins_is_woken_for_a_job_that_nobody_else_wants() {
+    let (signals, queues) = (Signals::default(), [queue("a"), queue("b")]);
+    let labelled = Some("label".to_owned());
+    for second in [Some((&queues[1], &labelled)), Some((&queues[0], &None)), None] {
+        let mut wide = signals.join(&queues, &None);
+        let mut narrow = signals.join(&queues[..1], &labelled);
+        signals.ready(&queues[0], &labelled, 1);
+        if let Some((queue, label)) = second {
+            signals.ready(queue, label, 1);
+        }
+        wide.rejoin();
+        assert_eq!([is_woken(&mut wide), is_woken(&mut narrow)], [second.is_some(), true]);
+    }
+}
+
+#[test]
 fn a_watch_carries_only_its_own_calls_outcome_and_none_from_before_it() {
     let signals = Signals::default();
     let mut early = signals.watch("key");
