@@ -1,7 +1,12 @@
+use std::future::poll_fn;
+use std::task::Poll;
+
 use futures_util::FutureExt;
 
+use super::worker::{News, Terms, Worker};
 use super::*;
-use crate::store::contract::{job, options, q, take};
+use crate::base::budget::Budget;
+use crate::store::contract::{content, job, options, q, take};
 use crate::store::sqlite::SqliteStore;
 use crate::store::{Hold, Start};
 
@@ -75,4 +80,34 @@ async fn a_worker_is_seen_until_its_last_connection_ends() {
     queues.see_present_workers().await;
     let seen = queues.store().workers(None, 10).await.unwrap();
     assert_eq!(seen.iter().map(|worker| &*worker.name).collect::<Vec<_>>(), ["here"]);
+}
+
+async fn news(worker: &mut Worker) -> News {
+    let next = poll_fn(|cx| {
+        worker.catch_up(cx, true, Instant::now()).unwrap();
+        worker.next(cx, true).map_or(Poll::Pending, Poll::Ready)
+    });
+    tokio::time::timeout(Duration::from_secs(20), next).await.expect("no news came")
+}
+
+#[tokio::test]
+async fn an_extension_is_not_overtaken_by_the_ack_that_follows_it() {
+    let queues = engine();
+    queues.store().push(vec![job("a"); 2]).await.unwrap();
+    let take = take(Hold::Connection);
+    let terms = Terms { take, slots: 2, is_curious: false, is_on_hold: false, max_output: 0 };
+    let pack = Arc::new(|job: &crate::store::Job| job.content.body.clone());
+    let mut worker = Worker::new(&queues, &Budget::new(1 << 20), terms, pack);
+    let (News::Job(one, _), News::Job(other, _)) =
+        (news(&mut worker).await, news(&mut worker).await)
+    else {
+        panic!("the jobs did not come");
+    };
+    let ack = Action::Ack(content(""));
+    for (lease, action) in [(one, ack.clone()), (other, Action::Extend(None)), (other, ack)] {
+        worker.settle(lease, Ok(action), Instant::now());
+    }
+    for _ in 0..3 {
+        assert!(matches!(news(&mut worker).await, News::Settled(_, Ok(Settled::Done))));
+    }
 }

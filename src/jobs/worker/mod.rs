@@ -167,6 +167,7 @@ impl Worker {
             action: None,
             was_held: false,
             job: None,
+            queue: None,
         };
         let held = self.held.remove(&lease);
         let is_known = held.is_some();
@@ -185,6 +186,7 @@ impl Worker {
                 let is_extension = matches!(action, Action::Extend(_));
                 let has_room = is_known || self.held.len() < 2 * self.terms.slots.max(1000);
                 if is_extension && has_room {
+                    entry.queue = job.as_ref().map(|job| job.queue.clone());
                     self.hold(lease, Held { job, is_revoked });
                     return self.settling.add(Entry { action: Some(action), ..entry });
                 }

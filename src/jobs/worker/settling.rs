@@ -30,6 +30,8 @@ pub struct Entry {
     /// The worker goes on holding the job unless the verdict says otherwise.
     pub was_held: bool,
     pub job: Option<Box<Delivery>>,
+    /// The queue of a job that stays with the worker. The settlements of one queue keep their order.
+    pub queue: Option<QueueName>,
 }
 
 #[derive(Default)]
@@ -84,7 +86,7 @@ async fn apply(queues: Queues, among: Vec<QueueName>, mut entries: Vec<Entry>) -
     let mut groups: Vec<(Option<QueueName>, Vec<usize>, Vec<Settle>)> = Vec::new();
     for (place, entry) in entries.iter_mut().enumerate() {
         let Some(action) = entry.action.take() else { continue };
-        let queue = entry.job.as_ref().map(|job| &job.queue);
+        let queue = entry.job.as_ref().map(|job| &job.queue).or(entry.queue.as_ref());
         let settle = Settle { job: JobRef::Lease(entry.lease), action };
         match groups.iter_mut().find(|group| group.0.as_ref() == queue) {
             Some((_, places, settles)) => {
