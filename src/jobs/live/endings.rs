@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::hub::{Call, Fate, Hub, PATIENCE};
+use super::hub::{Call, Fate, Hub, Line, PATIENCE};
 use crate::store::{
     Action, Answered, CallOutcome, Content, JobId, Lease, Nack, Place, QueueName, Settled, Totals,
     reason,
@@ -85,7 +85,12 @@ impl Hub {
                 now,
             );
         }
-        self.seats.remove(index);
+        // A node that has no live calls may never tally.
+        for queue in self.seats.remove(index).queues {
+            if self.lines.get(&queue).is_some_and(Line::is_unused) {
+                self.lines.remove(&queue);
+            }
+        }
     }
 
     /// Ends the deliveries that have timed out, and hands on the calls that have waited too long.
@@ -117,7 +122,7 @@ impl Hub {
                     credits.map(|(name, (done, failed))| (name.to_string(), done, failed));
                 tallies.push((queue.clone(), std::mem::take(&mut line.totals), credits.collect()));
             }
-            !line.seats.is_empty() || !line.waiting.is_empty()
+            !line.is_unused()
         });
         tallies
     }
@@ -204,4 +209,22 @@ impl Hub {
 
 fn hand_to_store(call: Call, delay: Duration) {
     drop(call.caller.send(Fate::Stored(call.job, delay)));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::jobs::live::hub::Seat;
+    use crate::store::contract::q;
+
+    #[test]
+    fn a_queue_is_forgotten_with_its_last_worker() {
+        let mut hub = Hub::default();
+        let seats = [(); 2].map(|()| hub.join(Seat { queues: vec![q()], ..Seat::default() }));
+        let lines_left = seats.map(|seat| {
+            hub.leave(seat, true, Instant::now());
+            hub.lines.len()
+        });
+        assert_eq!(lines_left, [1, 0]);
+    }
 }

@@ -120,6 +120,10 @@ impl Line {
         self.settings.as_ref().filter(|(read, _)| *read == epoch).map(|(_, settings)| settings)
     }
 
+    pub fn is_unused(&self) -> bool {
+        self.seats.is_empty() && self.waiting.is_empty() && self.totals == Totals::default()
+    }
+
     fn may_hand_out(&self, epoch: u64) -> bool {
         !self.waiting.is_empty() && self.settings(epoch).is_some_and(|it| !has_a_rule(it))
     }
