@@ -136,6 +136,14 @@ impl Queues {
         queues: Vec<QueueName>,
         settles: Vec<Settle>,
     ) -> Result<Vec<Settled>> {
+        let is_live =
+            |it: &Settle| matches!(it.job, JobRef::Lease(lease) if live::is_live(lease.job));
+        if let [queue] = &queues[..]
+            && !settles.is_empty()
+            && !settles.iter().any(is_live)
+        {
+            return self.store().settle(queue.clone(), settles).await;
+        }
         let mut results = vec![Settled::NotHeld; settles.len()];
         let mut open = Vec::with_capacity(settles.len());
         for (place, settle) in settles.into_iter().enumerate() {

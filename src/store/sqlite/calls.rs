@@ -190,12 +190,9 @@ impl Tx<'_> {
     }
 
     /// The job leaves the store unanswered. Its taker has as long to answer as a reply is kept.
-    pub fn detach_call(&mut self, row: &Row) -> Result<()> {
-        if self.open_call_of(row)?.is_some() {
-            let expires = self.reply_expiry();
-            self.execute("UPDATE OR FAIL calls SET expires = ? WHERE job = ?", (expires, row.id))?;
-        }
-        Ok(())
+    pub fn detach_call(&mut self, job: JobId) -> Result<()> {
+        let expires = self.reply_expiry();
+        self.execute("UPDATE OR FAIL calls SET expires = ? WHERE job = ?", (expires, job)).map(drop)
     }
 
     /// The job is back in the line.

@@ -93,6 +93,7 @@ impl Tx<'_> {
             Hold::Connection => Some(NO_DEADLINE),
             Hold::Remove => None,
         };
+        let reply_to = self.reply_to(&row)?;
         if let Some(deadline) = deadline {
             row.lease = Some(fastrand::u64(..1 << 47));
             row.set(TO_FRONT, take.on_expiry == Place::Front);
@@ -104,11 +105,12 @@ impl Tx<'_> {
         } else {
             queue.state.totals.acked += 1;
             self.credit(row.worker.as_deref(), Credit::Processed)?;
-            self.detach_call(&row)?;
+            if reply_to.is_some() {
+                self.detach_call(row.id)?;
+            }
             self.finish(queue, &row)?;
         }
         let lease = row.lease.map(|nonce| Lease { job: row.id, nonce });
-        let reply_to = self.reply_to(&row)?;
         Ok(Job { lease, reply_to, ..row::job(queue, row, carried) })
     }
 }
