@@ -24,7 +24,9 @@ use tracing::{trace, warn};
 
 use crate::config::{Config, Limits};
 pub use listen::listen;
-pub use site::{Endless, RequestBody, ResponseFuture, Site, Upgrade, has_header_token};
+pub use site::{
+    Endless, RequestBody, ResponseFuture, Site, Upgrade, has_header_token, header_tokens,
+};
 pub use transport::Transport;
 
 /// Refused connections that may linger at once so that their 503 arrives.

@@ -33,13 +33,14 @@ pub trait Site: Send + Sync + 'static {
     }
 }
 
-/// Whether a header that holds a comma-separated list has `token` in it.
+/// The entries of a header that holds a comma-separated list.
+pub fn header_tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+    let values = headers.get_all(name).into_iter();
+    values.flat_map(|value| value.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
+}
+
 pub fn has_header_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
-    let mut listed = headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
-    listed.any(|listed| listed.trim_ascii().eq_ignore_ascii_case(token.as_bytes()))
+    header_tokens(headers, name).any(|listed| listed.eq_ignore_ascii_case(token.as_bytes()))
 }
 
 /// A request's body, which tells its HTTP/1 connection when it has been read to the end.

@@ -86,6 +86,29 @@ async fn a_coded_body_is_decoded_within_the_limits() {
 }
 
 #[tokio::test]
+async fn a_character_set_is_no_coding() {
+    let server = Server::start().await;
+    let push = async |coding, body: &[u8]| {
+        server.send("POST /queues/q/jobs", &[("content-encoding", coding)], body).await
+    };
+    let names = ["UTF-8", "utf8", "ISO-8859-1", "us-ascii", "windows-1252", "Shift_JIS", "none"];
+    for name in names {
+        assert_eq!(push(name, name.as_bytes()).await.status, 201, "{name}");
+    }
+    assert_eq!(server.drain_queue().await, names);
+    assert_eq!(push("UTF-8, gzip", &gzip(b"both")).await.status, 201);
+    for coding in ["br", "zstd", "compress", "snappy", "utf-8, br", "br, gzip"] {
+        assert_eq!(
+            push(coding, b"x").await.problem(),
+            (415, "unknown_encoding".into()),
+            "{coding}"
+        );
+    }
+    assert!(push("gzip, gzip, gzip", b"x").await.text().contains("more than 2 codings"));
+    assert_eq!(server.drain_queue().await, ["both"]);
+}
+
+#[tokio::test]
 async fn a_list_with_spaces_is_refused_unless_the_queue_exists() {
     let server = Server::start().await;
     for route in ["take", "batch/take"] {
