@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Method, Request};
 use utoipa::openapi::OpenApi;
@@ -139,6 +140,10 @@ impl Route {
     }
 
     async fn read(&self, app: &App, request: Request<RequestBody>) -> Result<Input, Problem> {
+        // A stranger reaches these, and must not get to fill the budget or have a body inflated.
+        if matches!(self.access, Access::Anyone | Access::Page) {
+            return Ok(Input { head: request.into_parts().0, body: Bytes::new() });
+        }
         let own_limit = if self.access == Access::Cluster { cluster::MAX_JSON } else { usize::MAX };
         let max = app.config.limits.max_body.min(own_limit);
         let mut input = Input::read(app, request, max).await?;

@@ -18,6 +18,18 @@ async fn a_websocket_may_carry_the_api_token_in_its_query() {
 }
 
 #[tokio::test]
+async fn no_body_is_awaited_from_a_client_without_the_token() {
+    let server = Server::with(&[("ESUB_API_TOKEN", "api")]).await;
+    for (path, status) in
+        [("/ping", 200), ("/ready", 200), ("/", 404), ("/dashboard", 401), ("/docs", 401)]
+    {
+        let mut stranger = server.raw().await;
+        stranger.write(format!("GET {path} HTTP/1.1\r\nContent-Length: 100000\r\n\r\n")).await;
+        assert_eq!(stranger.answer().await.status, status, "{path}");
+    }
+}
+
+#[tokio::test]
 async fn an_admin_token_alone_guards_only_admin_routes() {
     let server = Server::with(&[("ESUB_ADMIN_TOKEN", "admin")]).await;
     assert_eq!(server.get("/info").await.status, 200);
