@@ -164,3 +164,25 @@ async fn a_caller_that_never_reads_is_closed_in_bounded_memory() {
     .await;
     server.until_metric("esub_buffered_bytes", 0).await;
 }
+
+#[tokio::test]
+async fn unread_failures_are_bounded_as_replies_are() {
+    let server = Server::with(&[("ESUB_MAX_BUFFERED", "4MiB"), ("ESUB_MAX_BODY", "1MiB")]).await;
+    let failed = server.spawn("POST /call/q?id=doomed", "");
+    // JSON takes six bytes for each of these.
+    let reason = "\u{1}".repeat(4096);
+    server.settle_job(&server.take_job("wait=50").await, "nack?final=1", &reason).await;
+    assert_eq!(failed.await.unwrap().status, 502);
+    let mut deaf = server.socket("/call").await;
+    deaf.send_json((0..1000).map(|n| call(n, json!({ "id": "doomed" }))).collect()).await;
+    crate::support::eventually("every call has ended", async || {
+        let metrics = server.get("/metrics").await;
+        metrics.text().lines().any(|line| line.contains("\"message\"") && line.ends_with(" 1000"))
+    })
+    .await;
+    let mut codes = std::collections::BTreeSet::new();
+    for _ in 0..1000 {
+        codes.insert(deaf.json().await["code"].as_str().unwrap().to_owned());
+    }
+    assert_eq!(Vec::from_iter(codes), ["busy", "call_failed"]);
+}

@@ -81,6 +81,22 @@ fn write_head(reference: &str, status: StatusCode, call_id: Option<&str>, to: &m
     to.text("call_id", call_id);
 }
 
+fn write_problem(
+    reference: &str,
+    problem: &Problem,
+    durable: Option<&(Durable, String)>,
+    to: &mut Object<'_>,
+) {
+    let location = |(durable, token): &(Durable, String)| {
+        durable.location(Some(token.as_bytes()).filter(|token| !token.is_empty()))
+    };
+    let is_open = problem.status.is_server_error() && may_yet_come(problem);
+    write_head(reference, problem.status, durable.map(|it| it.0.id.as_str()), to);
+    to.text("code", problem.code);
+    to.text("detail", &*problem.detail);
+    to.text("location", durable.filter(|_| is_open).map(location).as_deref());
+}
+
 impl Caller {
     fn begin(
         &mut self,
@@ -133,45 +149,31 @@ impl Caller {
             }
             let message = Object::encode(typed("reply", reply));
             drop(content);
-            let message = self.afford(message, link)?;
-            self.frames.send(message, link);
-            Ok(())
+            self.send(message, link)
         });
         self.record(sent.is_ok(), link.now.saturating_duration_since(began));
-        if let Err(problem) = sent {
-            self.refuse(reference, problem, durable.as_deref(), link);
+        let Err(mut problem) = sent else { return };
+        let durable = durable.as_deref();
+        // A worker's reason is paid for as its reply would be.
+        if !may_yet_come(&problem) {
+            let failure = typed("reply", |to| write_problem(reference, &problem, durable, to));
+            let Err(busy) = self.send(Object::encode(failure), link) else { return };
+            problem = busy;
         }
+        self.frames.write("reply", link, |to| write_problem(reference, &problem, durable, to));
     }
 
     /// A caller that does not read gets no more than a quarter of the budget.
-    fn afford(&mut self, message: Bytes, link: &Link) -> Result<Bytes, Exhausted> {
+    fn send(&mut self, mut message: Bytes, link: &mut Link) -> Result<(), Problem> {
         if link.socket.backlog() > MAX_UNREAD.max(self.app.config.limits.max_buffered / 4) {
-            return Err(Exhausted);
+            return Err(Exhausted.into());
         } else if message.len() > SMALL {
-            return self.app.budget.hold(message);
+            message = self.app.budget.hold(message)?;
         } else if !link.is_keeping_up() {
             self.unread.grow(message.len())?;
         }
-        Ok(message)
-    }
-
-    fn refuse(
-        &mut self,
-        reference: &str,
-        problem: Problem,
-        durable: Option<&(Durable, String)>,
-        link: &mut Link,
-    ) {
-        let location = |(durable, token): &(Durable, String)| {
-            durable.location(Some(token.as_bytes()).filter(|token| !token.is_empty()))
-        };
-        let is_open = problem.status.is_server_error() && may_yet_come(&problem);
-        self.frames.write("reply", link, |to| {
-            write_head(reference, problem.status, durable.map(|it| it.0.id.as_str()), to);
-            to.text("code", problem.code);
-            to.text("detail", &*problem.detail);
-            to.text("location", durable.filter(|_| is_open).map(location).as_deref());
-        });
+        self.frames.send(message, link);
+        Ok(())
     }
 
     fn record(&self, success: bool, took: std::time::Duration) {
@@ -192,7 +194,9 @@ impl Conversation for Caller {
                 FromCaller::Call(reference) => {
                     if let Err(problem) = self.begin(reference, fields, link) {
                         self.record(false, std::time::Duration::ZERO);
-                        self.refuse(reference, problem, None, link);
+                        self.frames.write("reply", link, |to| {
+                            write_problem(reference, &problem, None, to)
+                        });
                     }
                 }
                 FromCaller::Leave(reference) => {
