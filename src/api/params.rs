@@ -12,6 +12,7 @@ use crate::store::{
     Attributes, Content, DEFAULT_PRIORITY, Hold, JobState, Lease, Millis, Nack, NewJob, Place,
     QueueName, Start, Take, Trace,
 };
+use crate::web::body::MAX_CONTENT_TYPE;
 use crate::web::json::Fields;
 use crate::web::{Params, Problem, parameters};
 
@@ -19,7 +20,6 @@ pub const MAX_ATTRIBUTES: usize = 64;
 const MAX_ATTRIBUTE_BYTES: usize = 16 * 1024;
 /// Attributes are measured before they are parsed. This is ample for any that are allowed.
 const MAX_ATTRIBUTES_JSON: usize = 128 * 1024;
-const MAX_CONTENT_TYPE: usize = 1024;
 /// A longer reason is cut, since failing to nack would be worse than a short story.
 const MAX_REASON: usize = 4096;
 

@@ -125,8 +125,8 @@ impl Cluster {
     }
 
     fn me(&self) -> Member {
-        let (subs, psubs) = self.replies.counts();
-        Member { subs, psubs, ..self.record.clone() }
+        let census = self.replies.census();
+        Member { subs: census.subs, psubs: census.psubs, ..self.record.clone() }
     }
 
     pub fn member(&self, id: NodeId) -> Option<Arc<Member>> {

@@ -130,8 +130,7 @@ impl Replies {
 
     /// Every held key once, sorted.
     pub fn keys(&self) -> Vec<Arc<str>> {
-        let mut keys: Vec<_> = self.waiters.keys().collect();
-        keys.extend(self.pools.keys().map(|(key, _)| key));
+        let mut keys: Vec<_> = self.waiters.keys().chain(self.pools.keys()).collect();
         keys.sort_unstable();
         keys.dedup();
         keys
@@ -185,15 +184,10 @@ impl Replies {
         }
     }
 
-    /// Subs and psubs.
-    pub fn counts(&self) -> (usize, usize) {
-        (self.waiters.count(), self.pools.members.load(Relaxed))
-    }
-
     /// Each key, and whether it is a pool's.
     pub fn held_keys(&self) -> Vec<(Arc<str>, bool)> {
         let subs = self.waiters.keys().map(|key| (key, false));
-        subs.chain(self.pools.keys().map(|(key, _)| (key, true))).collect()
+        subs.chain(self.pools.keys().map(|key| (key, true))).collect()
     }
 
     pub fn has_sub(&self, key: &str) -> bool {

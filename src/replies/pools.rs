@@ -218,9 +218,8 @@ impl Pools {
         self.by_key.get(key).is_some_and(|held| !held.update(|pool| pool.has_room()))
     }
 
-    /// Each key with its number of members.
-    pub fn keys(&self) -> impl Iterator<Item = (Arc<str>, usize)> {
-        self.by_key.iter().map(|held| (Arc::clone(&held.key), held.members()))
+    pub fn keys(&self) -> impl Iterator<Item = Arc<str>> {
+        self.by_key.iter().map(|held| Arc::clone(&held.key))
     }
 
     pub fn find(&self, text: &str, limit: usize) -> Vec<PoolListing> {

@@ -18,6 +18,8 @@ use crate::base::budget::{Budget, Exhausted, SMALL};
 use crate::base::payload::Payload;
 use crate::config::Limits;
 
+pub const MAX_CONTENT_TYPE: usize = 1_024;
+
 /// Reads a whole body within `limits.max_body`, `limits.body_timeout` and the budget.
 pub async fn read<B>(mut body: B, limits: &Limits, budget: &Arc<Budget>) -> Result<Payload, Problem>
 where
@@ -120,12 +122,11 @@ pub fn relay(payload: Payload, content_type: Option<Bytes>) -> Response {
 
 /// A request's `Content-Type`, copied so that it does not pin the connection's read buffer.
 pub fn content_type(headers: &HeaderMap) -> Result<Option<Bytes>, Problem> {
-    const LONGEST: usize = 1_024;
     match headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes) {
         None | Some([]) => Ok(None),
-        Some(kind) if kind.len() <= LONGEST => Ok(Some(Bytes::copy_from_slice(kind))),
+        Some(kind) if kind.len() <= MAX_CONTENT_TYPE => Ok(Some(Bytes::copy_from_slice(kind))),
         Some(_) => {
-            let detail = format!("Content-Type longer than {LONGEST} bytes");
+            let detail = format!("Content-Type longer than {MAX_CONTENT_TYPE} bytes");
             Err(Problem::bad_request("invalid_content_type", detail))
         }
     }

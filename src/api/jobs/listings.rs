@@ -15,8 +15,7 @@ use crate::api::params;
 use crate::app::App;
 use crate::base::units::whole;
 use crate::store::{JobState, Peek, Worker};
-use crate::web::json::MAX_ENTRIES;
-use crate::web::json::Object;
+use crate::web::json::{MAX_ENTRIES, Object};
 use crate::web::{Params, Problem, Query, parameters};
 
 const DEFAULT_LIMIT: usize = 100;
