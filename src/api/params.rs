@@ -133,7 +133,9 @@ pub fn content(fields: &Fields<'_>) -> Result<Content, Problem> {
         (text, None) => text.unwrap_or_default().into_owned().into_bytes(),
     };
     let content_type = fields.text("content_type")?.filter(|kind| !kind.is_empty());
-    let fits = |kind: &str| kind.len() <= MAX_CONTENT_TYPE && HeaderValue::from_str(kind).is_ok();
+    let fits = |kind: &str| {
+        kind.len() <= MAX_CONTENT_TYPE && HeaderValue::from_bytes(kind.as_bytes()).is_ok()
+    };
     if !content_type.as_deref().is_none_or(fits) {
         return Err(Problem::invalid("content_type", "expected a media type"));
     }

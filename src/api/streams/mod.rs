@@ -73,7 +73,7 @@ fn header<T, E: std::fmt::Display>(
 }
 
 fn set(response: &mut Response, name: HeaderName, value: impl ToString) {
-    if let Ok(value) = value.to_string().try_into() {
+    if let Ok(value) = value.to_string().into_bytes().try_into() {
         response.headers_mut().insert(name, value);
     }
 }

@@ -29,7 +29,7 @@ const MAX_TTL: u64 = 100_000_000_000;
 /// Digits only, with no leading zero.
 fn number(max: u64) -> impl Fn(&str) -> Result<u64, String> {
     move |text| {
-        let number = text.parse().ok().filter(|it: &u64| *it <= max && it.to_string() == text);
+        let number = units::canonical(text).filter(|it| *it <= max);
         number.ok_or_else(|| format!("expected a whole number from 0 to {max}"))
     }
 }

@@ -77,7 +77,9 @@ pub struct Work {
 }
 
 fn media_type(text: &str) -> Result<String, &'static str> {
-    http::HeaderValue::from_str(text).map(|_| text.to_owned()).map_err(|_| "expected a media type")
+    http::HeaderValue::from_bytes(text.as_bytes())
+        .map(|_| text.to_owned())
+        .map_err(|_| "expected a media type")
 }
 
 impl Work {

@@ -169,7 +169,7 @@ fn headers(form: Form, job: &Job) -> HeaderMap {
         Form::Text => Some("text/plain"),
         Form::Json => Some("application/json"),
     };
-    let kind = kind.and_then(|kind| HeaderValue::from_str(kind).ok());
+    let kind = kind.and_then(|kind| HeaderValue::from_bytes(kind.as_bytes()).ok());
     let mut headers = HeaderMap::new();
     headers
         .insert(CONTENT_TYPE, kind.unwrap_or(HeaderValue::from_static("application/octet-stream")));

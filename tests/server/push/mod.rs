@@ -249,3 +249,17 @@ async fn a_push_in_flight_survives_a_crash_and_is_seen_out_by_a_shutdown() {
     let server = Server::in_folder(Arc::clone(&server.folder), &[], &[]).await;
     assert_eq!(server.get("/queues/q").await.json()["totals"]["acked"], 1);
 }
+
+#[tokio::test]
+async fn a_content_type_that_is_not_ascii_is_passed_on() {
+    const KIND: &str = "text/plain; title=\"é\"";
+    let (server, mut receiver) = (server_with(&[LOOPBACK]).await, Receiver::start().await);
+    let batch = json!({"jobs": [{"body": "a", "content_type": KIND}]}).to_string();
+    assert_eq!(server.send("POST /queues/q/batch/push", &[], batch).await.status, 201);
+    server.consume("q", json!({"url": receiver.url()})).await;
+    assert_eq!(receiver.next().await.head.headers["content-type"].as_bytes(), KIND.as_bytes());
+
+    let mut raw = server.raw().await;
+    raw.write(format!("PUT /v1/stream/s HTTP/1.0\r\ncontent-type: {KIND}\r\n\r\n")).await;
+    assert_eq!(raw.answer().await.header("content-type"), Some(KIND));
+}

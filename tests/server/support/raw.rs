@@ -34,7 +34,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Raw<S> {
         let status = self.status_line.split(' ').nth(1).unwrap().parse().unwrap();
         let mut headers = HeaderMap::new();
         while let Some((name, value)) = self.line().await.split_once(':') {
-            headers.append(name.parse::<HeaderName>().unwrap(), value.trim().parse().unwrap());
+            let value = value.trim().as_bytes().try_into().unwrap();
+            headers.append(name.parse::<HeaderName>().unwrap(), value);
         }
         let length = headers.get("content-length").map(|length| length.to_str().unwrap());
         let mut body = vec![0; length.map_or(0, |length| length.parse().unwrap())];
