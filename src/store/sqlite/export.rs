@@ -82,7 +82,11 @@ impl Export {
             let reply = NewReply { key: row.get(1)?, token, content, missed: row.get(3)? };
             sink(Item::Reply { reply, seq: row.get(0)?, expires: row.get(4)? })
         })?;
-        let sql = "SELECT key, token, secret, job, reply, failure, cancelled, expires FROM calls";
+        // The open call of a job that a purge has left behind would never end.
+        let sql = "SELECT key, token, secret, job, reply, failure, cancelled, expires FROM calls
+            WHERE expires IS NOT NULL OR NOT EXISTS (SELECT 1 FROM jobs WHERE id = calls.job
+            AND generation IN (SELECT value FROM ledger, json_each(ledger.state, '$.discarded')
+            WHERE name = ''))";
         self.each(sql, [], |row| {
             let (key, token, secret, job, reply, failure, cancelled, expires) = row.try_into()?;
             let token = TokenDigest(token);

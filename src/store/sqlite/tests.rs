@@ -210,3 +210,30 @@ async fn a_call_wakes_one_taker_in_time_for_its_own_commit() {
     assert_eq!((taken.unwrap().jobs.len(), store.summary().await.unwrap().commits), (1, 1));
     assert!(first.woken().now_or_never().or(second.woken().now_or_never()).is_none());
 }
+
+#[tokio::test]
+async fn a_call_that_a_purge_has_left_behind_is_not_exported() {
+    let ((_folder, path), token) = (place(), TokenDigest::of(b""));
+    let store = SqliteStore::open(Some(&path), None, options()).unwrap();
+    let call = async || {
+        let (key, id) = CallKey::fresh(&q());
+        let call = NewCall { key, id, token, secret: String::new(), job: job("") };
+        store.call(call).await.unwrap().job
+    };
+    for _ in 0..3 {
+        store.push(vec![job(""); CHUNK]).await.unwrap();
+    }
+    call().await;
+    store.purge(q()).await.unwrap();
+    let kept = call().await;
+    store.close().await;
+    let mut exported = Vec::new();
+    let mut sink = |item| {
+        if let transfer::Item::Call(call) = item {
+            exported.push(call.job);
+        }
+        Ok(())
+    };
+    Export::open(&path).unwrap().read(&mut sink).unwrap();
+    assert_eq!(exported, [kept]);
+}
