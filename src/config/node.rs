@@ -62,9 +62,8 @@ impl Node {
         });
         let address = SocketAddr::new(ip, bound.port());
         let scheme = if certificate.is_some() { "https" } else { "http" };
-        let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
         Self {
-            id: NodeId(high ^ low),
+            id: NodeId(rand::random()),
             certificate,
             name: gethostname::gethostname().to_string_lossy().into_owned(),
             address,

@@ -10,7 +10,6 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Notify, broadcast};
-use uuid::Uuid;
 
 use super::connection::Connection;
 use super::dial::Purpose;
@@ -64,7 +63,7 @@ impl Listener {
         Self {
             channels: Mutex::default(),
             added: Notify::new(),
-            echo_channel: keys.channel(&format!("echo:{}", Uuid::new_v4().simple())),
+            echo_channel: keys.channel(&format!("echo:{:032x}", rand::random::<u128>())),
             echoed: Notify::new(),
             trouble: Mutex::new(Some("not subscribed yet".into())),
         }

@@ -239,7 +239,7 @@ async fn on_a_redis_cluster(options: StoreOptions) -> Made {
         None => Arc::new(Cluster::start().await),
     };
     *shared = Arc::downgrade(&cluster);
-    let link = link(&cluster.url(), &["--redis-prefix", &uuid::Uuid::new_v4().to_string()]).await;
+    let link = link(&cluster.url(), &["--redis-prefix", &rand::random::<u64>().to_string()]).await;
     (Arc::new(RedisStore::open(&link, options)), Box::new(cluster))
 }
 

@@ -29,7 +29,6 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::{CancellationToken, DropGuard};
-use uuid::Uuid;
 
 use self::envelope::Usage;
 pub use self::import::{Beginning, Importer};
@@ -92,7 +91,7 @@ impl Shared {
             options,
             part_keys: parts.iter().map(keys).collect(),
             channel: link.keys().channel("store"),
-            session: format!("{:016x}", Uuid::new_v4().as_u64_pair().1),
+            session: format!("{:016x}", rand::random::<u64>()),
             signals: Signals::default(),
             lines: Mutex::default(),
             holds: Mutex::default(),
