@@ -42,7 +42,7 @@ pub mod web {
     mod params;
 
     pub(crate) use params::parameters;
-    pub use params::{Params, Scalar};
+    pub use params::{MAX_CONTENT_TYPE, Params, Scalar};
 
     /// A stand-in: the real one would bring in the HTTP server.
     #[derive(Debug)]

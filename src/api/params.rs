@@ -12,9 +12,8 @@ use crate::store::{
     Attributes, Content, DEFAULT_PRIORITY, Hold, JobState, Lease, Millis, Nack, NewJob, Place,
     QueueName, Start, Take, Trace,
 };
-use crate::web::body::MAX_CONTENT_TYPE;
 use crate::web::json::Fields;
-use crate::web::{Params, Problem, parameters};
+use crate::web::{MAX_CONTENT_TYPE, Params, Problem, parameters};
 
 pub const MAX_ATTRIBUTES: usize = 64;
 const MAX_ATTRIBUTE_BYTES: usize = 16 * 1024;

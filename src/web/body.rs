@@ -13,12 +13,10 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::Problem;
+use super::{MAX_CONTENT_TYPE, Problem};
 use crate::base::budget::{Budget, Exhausted, SMALL};
 use crate::base::payload::Payload;
 use crate::config::Limits;
-
-pub const MAX_CONTENT_TYPE: usize = 1_024;
 
 /// Reads a whole body within `limits.max_body`, `limits.body_timeout` and the budget.
 pub async fn read<B>(mut body: B, limits: &Limits, budget: &Arc<Budget>) -> Result<Payload, Problem>

@@ -10,6 +10,6 @@ pub mod server;
 pub mod websocket;
 
 pub(crate) use params::parameters;
-pub use params::{Params, Scalar};
+pub use params::{MAX_CONTENT_TYPE, Params, Scalar};
 pub use problem::Problem;
 pub use query::Query;

@@ -5,6 +5,9 @@ use std::fmt::Display;
 
 use super::Problem;
 
+/// In a header or in a field.
+pub const MAX_CONTENT_TYPE: usize = 1_024;
+
 pub trait Params {
     /// The value as a query would spell it.
     fn scalar(&self, name: &str) -> Result<Option<Cow<'_, str>>, Problem>;
