@@ -48,6 +48,9 @@ impl<'a> Query<'a> {
 
     /// The first value of `name`. An empty one counts as absent.
     pub fn bytes(self, name: &str) -> Option<Cow<'a, [u8]>> {
+        if self.0.is_empty() {
+            return None;
+        }
         let (_, value) = self.pairs().find(|(found, _)| *found == name)?;
         match value {
             "" => None,

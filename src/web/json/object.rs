@@ -82,8 +82,10 @@ fn string(out: &mut Vec<u8>, text: &str) {
     if !needs_no_escape(text) {
         return serialize(out, &text);
     }
-    // The slack keeps the members that follow a large body from doubling the buffer.
-    out.reserve(text.len() + 256);
+    if out.spare_capacity_mut().len() < text.len() + 3 {
+        // The slack keeps the members that follow a large body from doubling the buffer.
+        out.reserve(text.len() + 256);
+    }
     out.push(b'"');
     out.extend_from_slice(text.as_bytes());
     out.extend_from_slice(b"\",");
