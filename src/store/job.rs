@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::time::after;
 use super::{CallKey, Millis, QueueName};
@@ -24,7 +25,7 @@ pub const REMEMBER_FINISHED: Duration = Duration::from_secs(7 * 24 * 3600);
 pub const REMEMBER_CANCELLED: Duration = Duration::from_secs(24 * 3600);
 
 /// Opaque bytes, with the media type that their sender gave them.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Content {
     pub content_type: Option<String>,
     pub body: Bytes,
@@ -59,7 +60,7 @@ pub struct NewJob {
 }
 
 /// A W3C trace context, which a store only carries.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trace {
     pub parent: String,
     pub state: Option<String>,

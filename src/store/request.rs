@@ -32,6 +32,8 @@ pub struct Take {
     pub create_queues: bool,
     /// Takes from a paused queue, and one that is at its concurrency or its rate. Groups apply.
     pub ignore_pause: bool,
+    /// Its taker has no settlement under way, so it may run before operations that came earlier.
+    pub may_overtake: bool,
 }
 
 impl Take {
@@ -48,6 +50,7 @@ impl Take {
             limit_attempts: true,
             create_queues: true,
             ignore_pause: false,
+            may_overtake: false,
         }
     }
 }

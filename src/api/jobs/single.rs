@@ -47,6 +47,7 @@ pub async fn new_take(
         checked_queues(app, input).await?,
         asked.hold()?,
     )?;
+    let take = Take { may_overtake: true, ..take };
     let deadline = asked.wait.filter(|wait| *wait > Duration::ZERO).map(|it| Instant::now() + it);
     Ok((take, deadline, ReplyBase::of(app, &input.head.uri, &input.head.headers)))
 }

@@ -1,11 +1,11 @@
-//! Seeded random operations on a store and on a reference made of lists, compared at every step.
+//! Seeded random operations on a store and on a reference made of lists, compared as they go.
 
 use fastrand::Rng;
 
 use super::reference::{Entry, Reference};
 use super::*;
 
-const SEEDS: u64 = 8;
+const SEEDS: u64 = 16;
 const STEPS: usize = 250;
 const MAX_ATTEMPTS: u32 = 3;
 
@@ -244,9 +244,13 @@ async fn run_histories(rig: &Rig, is_fleet: bool) -> Vec<HeldBack> {
         rig.set(QueueChange { max_attempts: Some(MAX_ATTEMPTS), ..Default::default() }).await;
         let model = Reference { now: rig.now.load(Ordering::SeqCst), ..Reference::default() };
         let mut run = Run { rig, rng: Rng::with_seed(seed), model, leases: Vec::new(), is_fleet };
-        for _ in 0..STEPS {
+        // Listing jobs has SQLite's tray filed, so some histories go further between comparisons.
+        let stride = if seed < SEEDS / 2 { 1 } else { 25 };
+        for step in 1..=STEPS {
             run.step().await;
-            reasons.extend(run.compare().await);
+            if step % stride == 0 {
+                reasons.extend(run.compare().await);
+            }
         }
         totals += rig.info().await.totals;
         rig.delete_queue(q()).await.unwrap();

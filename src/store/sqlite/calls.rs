@@ -1,6 +1,7 @@
 //! Calls: a job, a caller's token, and in the end a reply or a reason, all in one row.
 
 use super::row::{Row, State};
+use super::tray::{Caller, Change, Entry};
 use super::tx::Tx;
 use crate::store::{
     Answered, CallCancel, CallKey, CallOutcome, CallProgress, CallState, CallStatus, Content,
@@ -23,7 +24,7 @@ macro_rules! select_call {
         concat!(
             "SELECT job, key, token, secret, failure, cancelled, reply FROM calls WHERE ",
             $condition,
-            " AND (expires IS NULL OR expires > ?2)"
+            " AND (expires IS NULL OR expires > ?2) -- filed only"
         )
     };
 }
@@ -34,6 +35,12 @@ impl Call {
         Ok(Self { job, key, token: TokenDigest(token), secret, failure, cancelled, reply })
     }
 
+    fn in_tray(Entry { row, caller, .. }: &Entry) -> Option<Self> {
+        let Caller { token, secret } = caller.as_ref()?;
+        let (key, token, secret) = (row.call.clone()?, TokenDigest(*token), secret.clone());
+        Some(Self { job: row.id, key, token, secret, failure: None, cancelled: false, reply: None })
+    }
+
     /// One that has failed can still be answered.
     fn takes_an_answer(&self) -> bool {
         self.reply.is_none() && !self.cancelled
@@ -42,6 +49,9 @@ impl Call {
 
 impl Tx<'_> {
     fn find_call(&self, key: &CallKey) -> Result<Option<Call>> {
+        if let Some(entry) = self.tray.borrow().called(key.as_str()) {
+            return Ok(Call::in_tray(entry));
+        }
         self.first(select_call!("key = ?1"), (key.as_str(), self.now), Call::read)
     }
 
@@ -60,6 +70,9 @@ impl Tx<'_> {
         if row.call.is_none() {
             return Ok(None);
         }
+        if let Some(call) = self.tray.borrow().get(row.id).and_then(Call::in_tray) {
+            return Ok(Some(call));
+        }
         self.first(select_call!("job = ?1"), (row.id, self.now), Call::read)
     }
 
@@ -73,20 +86,33 @@ impl Tx<'_> {
     }
 
     pub fn call(&mut self, call: &NewCall) -> Result<CallState> {
-        if let Some(state) = self.call_state(&call.key, call.token)? {
+        const FILED: &str = "SELECT job, size FROM calls WHERE key = ?1 -- filed only";
+        let key = call.key.as_str();
+        let is_known = self.tray.borrow().called(key).is_some()
+            || self.value::<JobId>(FILED, [key])?.is_some();
+        if is_known && let Some(state) = self.call_state(&call.key, call.token)? {
             return Ok(state);
         }
         self.make_room(std::slice::from_ref(&call.job), false)?;
+        if is_known {
+            // The key's last call has expired, and has not been deleted yet.
+            self.forget_call(FILED, [key])?;
+        }
         let job =
             self.in_queue(&call.job.queue, |tx, queue| tx.add(queue, &call.job, Some(call)))?;
-        let sql = "INSERT OR IGNORE INTO calls (job, key, token, secret) VALUES (?, ?, ?, ?)";
-        let params = (job, call.key.as_str(), call.token.0, &call.secret);
-        if self.execute(sql, params)? == 0 {
-            // The key's last call has expired, and has not been deleted yet.
-            self.forget_call("SELECT job, size FROM calls WHERE key = ?1", [call.key.as_str()])?;
-            self.execute(sql, params)?;
+        let caller = Caller { token: call.token.0, secret: call.secret.clone() };
+        if self.is_in_tray(job) {
+            self.record_in_tray(Change::Called(job, caller))?;
+        } else {
+            self.file_call(job, key, &caller)?;
         }
         Ok(CallState { job, outcome: None })
+    }
+
+    pub fn file_call(&self, job: JobId, key: &str, caller: &Caller) -> Result<()> {
+        let sql = "INSERT OR FAIL INTO calls (job, key, token, secret) VALUES (?, ?, ?, ?)
+            -- filed only";
+        self.execute(sql, (job, key, caller.token, &caller.secret)).map(drop)
     }
 
     pub fn call_state(&mut self, key: &CallKey, token: TokenDigest) -> Result<Option<CallState>> {
@@ -160,11 +186,16 @@ impl Tx<'_> {
         let reply = NewReply { key, token, content: reply.clone(), missed: true };
         let Some(seq) = self.admit_reply(&reply)? else { return Ok(false) };
         let (expires, Content { content_type, body }) = (self.reply_expiry(), &reply.content);
-        self.execute(
-            "UPDATE OR FAIL calls SET secret = '', failure = NULL, expires = ?, reply = ?,
-             missed = 1, size = ?, content_type = ?, body = ? WHERE job = ?",
-            (expires, seq, reply.size(), content_type, &body[..], job),
-        )?;
+        let sql = if self.tray.borrow().get(job).is_some_and(|entry| entry.caller.is_some()) {
+            self.record_in_tray(Change::Answered(job))?;
+            "INSERT OR FAIL INTO calls (key, token, job, expires, reply, size, content_type, body,
+             secret, missed) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, '', 1) -- filed only"
+        } else {
+            "UPDATE OR FAIL calls SET expires = ?4, reply = ?5, size = ?6, content_type = ?7,
+             body = ?8, secret = '', missed = 1, failure = NULL WHERE job = ?3 -- filed only"
+        };
+        let size = reply.size();
+        self.execute(sql, (&reply.key, token.0, job, expires, seq, size, content_type, &body[..]))?;
         self.effects.ended.push((reply.key, job, CallOutcome::Reply(reply.content)));
         Ok(true)
     }

@@ -10,7 +10,8 @@ use sha2::{Digest, Sha256};
 
 use super::file::{OpenError, Problem, check_format, lock, open_to_read};
 use super::ledger::{Ledger, QueueState};
-use super::row::{self, MOVED, NO_LIMIT, Row, STARTED, State, TO_FRONT, select};
+use super::row::{self, Carried, MOVED, NO_LIMIT, Row, STARTED, State, TO_FRONT, select};
+use super::tray::{Caller, Entry, Tray};
 use super::tx::Queue;
 use super::{schedules, workers};
 use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue, StreamItem};
@@ -30,6 +31,8 @@ const AS_FORMAT_2: &str = "
         NULL AS body FROM main.calls;
     CREATE TEMP VIEW streams (id, key, state) AS SELECT 0, '', '' WHERE 0";
 
+const AS_FORMAT_3: &str = "CREATE TEMP VIEW tray (id, changes) AS SELECT 0, x'' WHERE 0";
+
 pub struct Export {
     connection: Connection,
     _lock: File,
@@ -41,9 +44,11 @@ impl Export {
         let open = || -> Result<Self, Problem> {
             let connection = open_to_read(path)?;
             let _lock = lock(&fs::canonicalize(path)?)?;
-            if check_format(&connection)? == 1 {
-                connection.pragma_update(None, "temp_store", "MEMORY")?;
-                connection.execute_batch(AS_FORMAT_2)?;
+            connection.pragma_update(None, "temp_store", "MEMORY")?;
+            let steps = [AS_FORMAT_2, AS_FORMAT_3].into_iter().zip(2..);
+            let format = check_format(&connection)?;
+            for (views, _) in steps.filter(|(_, shown)| *shown > format) {
+                connection.execute_batch(views)?;
             }
             Ok(Self { connection, _lock })
         };
@@ -65,8 +70,9 @@ impl Export {
     }
 
     pub(in crate::store) fn read(&self, sink: Sink<'_>) -> Result<()> {
-        for (name, &state) in Ledger::load(&self.connection)?.after("") {
-            self.read_queue(&Queue { name, state }, sink)?;
+        let (ledger, tray) = (Ledger::load(&self.connection)?, Tray::load(&self.connection)?);
+        for (name, &state) in ledger.after("") {
+            self.read_queue(&Queue { name, state }, &tray, sink)?;
         }
         self.each("SELECT * FROM schedules", [], |row| {
             let (queue, schedule) = schedules::read(row)?;
@@ -93,6 +99,10 @@ impl Export {
             let call = SavedCall { key, token, secret, job, reply, failure, cancelled, expires };
             sink(Item::Call(call))
         })?;
+        let kept = |entry: &&Entry| !ledger.globals.discarded.contains(&entry.generation);
+        for call in tray.entries().filter(kept).filter_map(open_call) {
+            sink(Item::Call(call))?;
+        }
         self.read_streams(sink)?;
         self.each("SELECT * FROM workers", [], |row| sink(Item::Worker(workers::read(row)?)))?;
         self.each("SELECT kind, name, value FROM records", [], |row| {
@@ -101,45 +111,60 @@ impl Export {
         })
     }
 
-    fn read_queue(&self, queue: &Queue<'_>, sink: Sink<'_>) -> Result<()> {
+    fn read_queue(&self, queue: &Queue<'_>, tray: &Tray, sink: Sink<'_>) -> Result<()> {
         let QueueState { settings, created, updated, totals, last_position, .. } = queue.state;
         let name = queue.name.clone();
         sink(Item::Queue(SavedQueue { name, settings, created, updated, totals, last_position }))?;
+        let order = |row: &Row| (row.state as u8, row.place());
+        let of_queue = |entry: &&Entry| entry.generation == queue.state.generation;
+        let mut in_tray: Vec<_> = tray.entries().filter(of_queue).collect();
+        in_tray.sort_by_key(|entry| order(&entry.row));
+        let mut in_tray =
+            in_tray.into_iter().map(|entry| (entry.row.clone(), entry.carried.clone())).peekable();
         let sql = select!(job "WHERE generation = ?1 ORDER BY state, rank, position");
         self.each(sql, [queue.state.generation], |found| {
-            let (row, mut carried) = Row::read_job(found)?;
-            if row.state == State::Finished && row.lease.is_some() {
-                // Its holder will be told that the lease is lost, only not why.
-                return Ok(());
+            let filed = Row::read_job(found)?;
+            while let Some(job) = in_tray.next_if(|(row, _)| order(row) < order(&filed.0)) {
+                self.read_job(queue, job, sink)?;
             }
-            if row.has(row::BODY_APART) {
-                let mut body =
-                    self.connection.prepare_cached("SELECT body FROM bodies WHERE id = ?1")?;
-                let body = body.query_row([row.id], |found| found.get::<_, Vec<u8>>(0));
-                let lost = |error| StoreError::Damaged(format!("job {}'s body: {error}", row.id));
-                carried.content.body = body.map_err(lost)?.into();
-            }
-            let (state, cutoff) = (row.state.of_a_job(), row.cutoff);
-            let on_connection = row.is_on_connection();
-            let [moved, to_front, no_limit, started] =
-                [MOVED, TO_FRONT, NO_LIMIT, STARTED].map(|it| row.has(it));
-            let lease = row.lease.map(|nonce| Lease { job: row.id, nonce });
-            let call = row.call.clone();
-            let mut job = row::job(queue, row, carried);
-            job.lease = lease;
-            let saved = SavedJob {
-                job,
-                state,
-                call,
-                moved,
-                to_front,
-                no_limit,
-                started,
-                on_connection,
-                cutoff,
-            };
-            sink(Item::Job(Box::new(saved)))
-        })
+            self.read_job(queue, filed, sink)
+        })?;
+        in_tray.try_for_each(|job| self.read_job(queue, job, sink))
+    }
+
+    fn read_job(&self, queue: &Queue<'_>, job: (Row, Carried), sink: Sink<'_>) -> Result<()> {
+        let (row, mut carried) = job;
+        if row.state == State::Finished && row.lease.is_some() {
+            // Its holder will be told that the lease is lost, only not why.
+            return Ok(());
+        }
+        if row.has(row::BODY_APART) {
+            let mut body =
+                self.connection.prepare_cached("SELECT body FROM bodies WHERE id = ?1")?;
+            let body = body.query_row([row.id], |found| found.get::<_, Vec<u8>>(0));
+            let lost = |error| StoreError::Damaged(format!("job {}'s body: {error}", row.id));
+            carried.content.body = body.map_err(lost)?.into();
+        }
+        let (state, cutoff) = (row.state.of_a_job(), row.cutoff);
+        let on_connection = row.is_on_connection();
+        let [moved, to_front, no_limit, started] =
+            [MOVED, TO_FRONT, NO_LIMIT, STARTED].map(|it| row.has(it));
+        let lease = row.lease.map(|nonce| Lease { job: row.id, nonce });
+        let call = row.call.clone();
+        let mut job = row::job(queue, row, carried);
+        job.lease = lease;
+        let saved = SavedJob {
+            job,
+            state,
+            call,
+            moved,
+            to_front,
+            no_limit,
+            started,
+            on_connection,
+            cutoff,
+        };
+        sink(Item::Job(Box::new(saved)))
     }
 
     fn read_streams(&self, sink: Sink<'_>) -> Result<()> {
@@ -184,4 +209,18 @@ impl Export {
         }
         Ok(())
     }
+}
+
+fn open_call(Entry { row, caller, .. }: &Entry) -> Option<SavedCall> {
+    let Caller { token, secret } = caller.as_ref()?;
+    Some(SavedCall {
+        key: row.call.clone()?,
+        token: TokenDigest(*token),
+        secret: secret.clone(),
+        job: row.id,
+        reply: None,
+        failure: None,
+        cancelled: false,
+        expires: None,
+    })
 }

@@ -3,12 +3,16 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
 use rusqlite::config::DbConfig;
+use rusqlite::hooks::Wal;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 /// Entry N takes a store from format N to N + 1. A released entry never changes.
-const MIGRATIONS: &[&str] = &[include_str!("format_1.sql"), include_str!("format_2.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("format_1.sql"), include_str!("format_2.sql"), include_str!("format_3.sql")];
 const FORMAT: u32 = MIGRATIONS.len() as u32;
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"esub");
 
@@ -60,6 +64,8 @@ impl Problem {
 
 pub(super) struct Database {
     pub connection: Connection,
+    /// The length of the log in pages, as each commit reports it.
+    pub log_pages: Arc<AtomicI32>,
     /// Declared last, so that it is released after the connection has closed.
     _lock: Option<File>,
 }
@@ -69,7 +75,7 @@ impl Database {
         let connection = Connection::open_in_memory()?;
         migrate(&connection, 0)?;
         tune(&connection)?;
-        Ok(Self { connection, _lock: None })
+        Ok(Self { connection, log_pages: Arc::default(), _lock: None })
     }
 
     /// Opens or creates the file. One that is refused has not been written to.
@@ -82,7 +88,7 @@ impl Database {
         let lock = lock(path)?;
         let size = check_header(path)?;
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let connection = Connection::open_with_flags(path, flags)?;
+        let mut connection = Connection::open_with_flags(path, flags)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         let format = check_format(&connection)?;
         if size <= CHECKED_UP_TO_BYTES {
@@ -103,7 +109,13 @@ impl Database {
              PRAGMA wal_autocheckpoint = 0;
              PRAGMA journal_size_limit = 16777216",
         )?;
-        Ok(Self { connection, _lock: Some(lock) })
+        let log_pages = Arc::<AtomicI32>::default();
+        let reported = Arc::clone(&log_pages);
+        connection.wal_hook(Some(move |_: &mut Wal, pages| {
+            reported.store(pages, Relaxed);
+            Ok(())
+        }))?;
+        Ok(Self { connection, log_pages, _lock: Some(lock) })
     }
 }
 

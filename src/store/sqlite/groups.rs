@@ -115,7 +115,7 @@ impl Tx<'_> {
     fn first_in_group(&self, queue: &Queue<'_>, group: i64, from: i64) -> Result<Option<First>> {
         let sql = "SELECT id, position < 0, priority, label, created FROM jobs
             INDEXED BY jobs_in_order WHERE generation = ?1 AND state = 5 AND rank = ?2
-            AND position >= ?3 ORDER BY position";
+            AND position >= ?3 ORDER BY position -- filed only";
         self.first(sql, (queue.state.generation, group, from), |row| {
             let (id, is_started, priority, label, created) = row.try_into()?;
             Ok(First { id, is_started, priority, label, created })

@@ -5,6 +5,7 @@ mod bounds_tests;
 mod calls;
 mod export;
 mod file;
+mod filing;
 mod groups;
 mod ledger;
 mod limits;
@@ -24,6 +25,9 @@ mod take;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod tray;
+#[cfg(test)]
+mod tray_tests;
 mod tx;
 mod work;
 mod workers;
@@ -39,7 +43,7 @@ pub use self::export::Export;
 pub use self::file::{OpenError, backup};
 use self::shuttle::Shuttle;
 use self::tx::Tx;
-use self::writer::{Needs, Writer};
+use self::writer::{Needs, Turn, Writer};
 use super::*;
 
 pub struct SqliteStore {
@@ -66,7 +70,8 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle.submit(Needs { file: false, sync: true, write: false, last: false }, body)
+        self.shuttle
+            .submit(Needs { file: false, sync: true, write: false, turn: Turn::InOrder }, body)
     }
 
     /// Runs an operation that leaves an empty store empty.
@@ -74,7 +79,8 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle.submit(Needs { file: false, sync: true, write: true, last: false }, body)
+        self.shuttle
+            .submit(Needs { file: false, sync: true, write: true, turn: Turn::InOrder }, body)
     }
 
     /// Runs an operation for which the file must exist.
@@ -82,7 +88,8 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle.submit(Needs { file: true, sync: true, write: true, last: false }, body)
+        self.shuttle
+            .submit(Needs { file: true, sync: true, write: true, turn: Turn::InOrder }, body)
     }
 }
 
@@ -100,9 +107,12 @@ impl Store for SqliteStore {
         // A lease that a power cut undoes only brings the job back sooner.
         let sync = matches!(take.hold, Hold::Remove);
         let file = take.create_queues || take.worker.is_some();
-        self.shuttle
-            .submit(Needs { file, sync, write: true, last: true }, move |tx| tx.take(&take))
-            .await
+        let turn = if take.may_overtake && !sync {
+            Turn::FirstIfReady(take.queues.clone())
+        } else {
+            Turn::Last
+        };
+        self.shuttle.submit(Needs { file, sync, write: true, turn }, move |tx| tx.take(&take)).await
     }
 
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
@@ -130,8 +140,12 @@ impl Store for SqliteStore {
     }
 
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
-        let needs =
-            Needs { file: change.must_exist != Some(true), sync: true, write: true, last: false };
+        let needs = Needs {
+            file: change.must_exist != Some(true),
+            sync: true,
+            write: true,
+            turn: Turn::InOrder,
+        };
         self.shuttle.submit(needs, move |tx| tx.configure(&queue, &change)).await
     }
 
@@ -262,7 +276,7 @@ impl Store for SqliteStore {
         added: Totals,
         workers: Vec<(String, u64, u64)>,
     ) -> Result<()> {
-        let needs = Needs { file: false, sync: false, write: true, last: false };
+        let needs = Needs { file: false, sync: false, write: true, turn: Turn::InOrder };
         self.shuttle.submit(needs, move |tx| tx.tally(&queue, added, &workers)).await
     }
 

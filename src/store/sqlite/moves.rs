@@ -2,75 +2,19 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
-use rusqlite::params;
-
 use super::groups::Group;
-use super::row::{BODY_APART, Carried, MOVED, REMEMBER, Row, State, TO_FRONT, select};
-use super::tx::{Queue, Tx, clamped};
+use super::row::{BODY_APART, Carried, MOVED, REMEMBER, Row, State, TO_FRONT};
+use super::tx::{Queue, Tx};
 use crate::store::time::after;
-use crate::store::{JobId, REMEMBER_FINISHED, Result, StoreError};
-
-/// Longer bodies go into a table of their own.
-const INLINE_BODY_BYTES: usize = 1024;
+use crate::store::{JobId, REMEMBER_FINISHED, Result};
 
 /// The generation, which no queue has, of finished jobs whose bodies are yet to be deleted.
 const LITTER: i64 = 0;
 
 impl Tx<'_> {
-    pub fn row(&self, queue: &Queue<'_>, id: JobId) -> Result<Option<Row>> {
-        let sql = select!("NOT INDEXED WHERE id = ?1 AND generation = ?2");
-        self.first(sql, (clamped(id), queue.state.generation), Row::read)
-    }
-
-    pub fn insert(&mut self, queue: &mut Queue<'_>, mut row: Row, carried: &Carried) -> Result<()> {
+    pub fn insert(&mut self, queue: &mut Queue<'_>, mut row: Row, carried: Carried) -> Result<()> {
         let group = self.group_of(queue, &row)?.inspect(|group| group.line_up(&mut row));
-        let body = &carried.content.body[..];
-        let inline = (body.len() <= INLINE_BODY_BYTES).then_some(body);
-        row.set(BODY_APART, inline.is_none());
-        if inline.is_none() {
-            self.execute("INSERT OR FAIL INTO bodies VALUES (?1, ?2)", (row.id, body))?;
-        }
-        let attributes = Some(&carried.attributes).filter(|attributes| !attributes.is_empty());
-        let attributes = attributes.and_then(|attributes| serde_json::to_string(attributes).ok());
-        self.count(0, body.len() + attributes.as_ref().map_or(0, String::len));
-        // OR FAIL spares SQLite a journal for the statement; any error ends the transaction.
-        self.execute(
-            "INSERT OR FAIL INTO jobs (id, generation, state, rank, position, priority, flags,
-             attempts, deferrals, lease, expires, label, reason, call, max_attempts, timeout,
-             failed, seq, created, unique_key, content_type, attributes, body, call_id, group_key,
-             traceparent, tracestate)
-             VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)",
-            params![
-                row.id,
-                queue.state.generation,
-                row.state as u8,
-                row.rank,
-                row.position,
-                row.priority,
-                row.flags,
-                row.attempts,
-                row.deferrals,
-                row.lease,
-                row.expires,
-                row.label,
-                row.reason,
-                row.call,
-                row.max_attempts,
-                row.timeout.map(|span| after(0, span)),
-                row.failed,
-                carried.seq,
-                carried.created,
-                carried.unique,
-                carried.content.content_type,
-                attributes,
-                inline,
-                carried.call_id,
-                row.group,
-                carried.trace.as_ref().map(|trace| &trace.parent),
-                carried.trace.as_ref().map(|trace| &trace.state),
-            ],
-        )?;
+        self.write_new(queue, &mut row, carried)?;
         self.entered(queue, &row, group)
     }
 
@@ -90,25 +34,7 @@ impl Tx<'_> {
         if state != State::Leased {
             (row.lease, row.worker, row.cutoff) = (None, None, None);
         }
-        self.count(0, row.weight());
-        self.execute(
-            "UPDATE OR FAIL jobs SET state = ?, rank = ?, position = ?, flags = ?, attempts = ?,
-             deferrals = ?, lease = ?, worker = ?, reason = ?, cutoff = ?, failed = ? WHERE id = ?",
-            params![
-                row.state as u8,
-                row.rank,
-                row.position,
-                row.flags,
-                row.attempts,
-                row.deferrals,
-                row.lease,
-                row.worker,
-                row.reason,
-                row.cutoff,
-                row.failed,
-                row.id
-            ],
-        )?;
+        self.write_changed(row)?;
         self.entered(queue, row, group)
     }
 
@@ -158,19 +84,7 @@ impl Tx<'_> {
     ) -> Result<()> {
         let rank = after(self.now, span);
         let marker = Row { state: State::Finished, rank, lease, ..Row::new(id, 0, 0) };
-        self.insert(queue, marker, &Carried::default())
-    }
-
-    /// Deletes the row and counts nothing.
-    pub fn delete(&self, row: &Row) -> Result<()> {
-        self.execute("DELETE FROM jobs WHERE id = ?1", [row.id])?;
-        self.count(0, row.weight());
-        if row.has(BODY_APART) {
-            let size = self.value("SELECT length(body) FROM bodies WHERE id = ?1", [row.id])?;
-            self.count(0, size.unwrap_or(0));
-            self.execute("DELETE FROM bodies WHERE id = ?1", [row.id])?;
-        }
-        Ok(())
+        self.insert(queue, marker, Carried::default())
     }
 
     /// Takes the job out of the counts of its state, and checks out its group.
@@ -204,17 +118,6 @@ impl Tx<'_> {
             Some((name, last, count)) if name == queue.name && last == label => *count += 1,
             _ => self.effects.ready.push((queue.name.clone(), label.clone(), 1)),
         }
-    }
-
-    /// Fetches a body that lies apart.
-    pub fn load_body(&self, row: &Row, carried: &mut Carried) -> Result<()> {
-        if row.has(BODY_APART) {
-            let body = self.value::<Vec<u8>>("SELECT body FROM bodies WHERE id = ?1", [row.id])?;
-            let lost = || StoreError::Damaged(format!("job {} has no body", row.id));
-            carried.content.body = Bytes::from(body.ok_or_else(lost)?);
-        }
-        self.count(1, row.weight() + carried.content.body.len());
-        Ok(())
     }
 }
 

@@ -41,7 +41,7 @@ impl Tx<'_> {
         // It counts from the head of the line and stops at the job, or at the limit.
         let sql = "SELECT id FROM jobs INDEXED BY jobs_in_order
             WHERE generation = ?1 AND state = ?2 AND rank >= ?3 ORDER BY rank, position";
-        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut statement = self.statement(sql)?;
         let mut ids = statement.query((queue.state.generation, row.state as u8, first_rank))?;
         let mut ahead = 0;
         while ahead < MAX_AHEAD

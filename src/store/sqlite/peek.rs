@@ -38,7 +38,7 @@ impl Tx<'_> {
         };
         let then = last.state.continued().map(|state| Cursor { state, place: FIRST });
         self.in_queue(&peek.queue, |tx, queue| {
-            let mut statement = tx.connection.prepare_cached(select!(job "
+            let mut statement = tx.statement(select!(job "
                 INDEXED BY jobs_in_order WHERE generation = ?1 AND state = ?2
                 AND (rank, position) > (?3, ?4) ORDER BY rank, position"))?;
             let (mut page, mut bytes) = (JobPage::default(), 0);

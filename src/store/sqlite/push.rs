@@ -57,7 +57,7 @@ impl Tx<'_> {
         let Some(key) = key else { return Ok(None) };
         self.value(
             "SELECT id FROM jobs INDEXED BY jobs_by_key WHERE generation = ?1 AND unique_key = ?2
-             AND (state = 2 OR expires IS NULL OR expires > ?3)",
+             AND (state = 2 OR expires IS NULL OR expires > ?3) -- filed only",
             (queue.state.generation, key, self.now),
         )
     }
@@ -101,7 +101,7 @@ impl Tx<'_> {
             call_id: call.map(|call| call.id.clone()),
             trace: job.trace.clone(),
         };
-        self.insert(queue, row, &carried)?;
+        self.insert(queue, row, carried)?;
         Ok(id)
     }
 
@@ -152,7 +152,7 @@ impl Tx<'_> {
                 return Ok(());
             }
             tx.reopen_call(&row)?;
-            tx.insert(queue, row, &carried)
+            tx.insert(queue, row, carried)
         })
     }
 }

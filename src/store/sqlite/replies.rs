@@ -12,7 +12,7 @@ use crate::store::{
 /// Making room looks at this many rows at least, since a call that failed frees none.
 const FEW_ROWS: usize = 16;
 const DELETE_REPLY: &str = "DELETE FROM replies WHERE seq = ?1";
-const DELETE_CALL: &str = "DELETE FROM calls WHERE job = ?1";
+const DELETE_CALL: &str = "DELETE FROM calls WHERE job = ?1 -- filed only";
 
 fn read_reply(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredReply> {
     let (seq, missed, content_type, body): (_, _, _, Vec<u8>) = row.try_into()?;
@@ -69,7 +69,8 @@ impl Tx<'_> {
 
     pub fn read_replies(&self, read: &ReadReplies) -> Result<Vec<StoredReply>> {
         const OF_A_CALL: &str = "SELECT reply, missed, content_type, body FROM calls
-            WHERE key = ?1 AND token = ?2 AND reply > ?3 AND expires > ?4 AND missed >= ?5";
+            WHERE key = ?1 AND token = ?2 AND reply > ?3 AND expires > ?4 AND missed >= ?5
+            -- filed only";
         let (key, token, after) = (&read.key, read.token.0, clamped(read.after));
         let mut of_call = match key.starts_with(CallKey::PREFIX) {
             true => {
@@ -77,7 +78,7 @@ impl Tx<'_> {
             }
             false => None,
         };
-        let mut statement = self.connection.prepare_cached(if read.only_missed {
+        let mut statement = self.statement(if read.only_missed {
             "SELECT seq, missed, content_type, body FROM replies INDEXED BY replies_missed
              WHERE key = ?1 AND token = ?2 AND seq > ?3 AND expires > ?4 AND missed ORDER BY seq"
         } else {
@@ -112,7 +113,8 @@ impl Tx<'_> {
             mark(sql, seq)?;
             if key.starts_with(CallKey::PREFIX) {
                 let sql = "UPDATE calls SET missed = 0
-                    WHERE reply = ?1 AND key = ?2 AND token = ?3 AND missed RETURNING size";
+                    WHERE reply = ?1 AND key = ?2 AND token = ?3 AND missed RETURNING size
+                    -- filed only";
                 mark(sql, seq)?;
             }
         }
@@ -120,7 +122,8 @@ impl Tx<'_> {
     }
 
     pub fn delete_replies(&mut self, key: &str, token: TokenDigest) -> Result<bool> {
-        let sql = "SELECT job, size FROM calls WHERE key = ?1 AND token = ?2 AND reply IS NOT NULL";
+        let sql = "SELECT job, size FROM calls WHERE key = ?1 AND token = ?2 AND reply IS NOT NULL
+            -- filed only";
         self.forget_call(sql, (key, token.0))?;
         let sql = "SELECT seq, size FROM replies WHERE key = ?1 AND token = ?2 ORDER BY seq";
         let mut allowance = Allowance::of(STEP);
@@ -159,12 +162,13 @@ impl Tx<'_> {
         }
         for (query, delete) in [
             ("SELECT seq, size FROM replies WHERE expires <= ?1", DELETE_REPLY),
-            ("SELECT job, size FROM calls WHERE expires <= ?1", DELETE_CALL),
+            ("SELECT job, size FROM calls WHERE expires <= ?1 -- filed only", DELETE_CALL),
         ] {
             self.delete_found(allowance, query, [self.now], delete)?;
         }
         let reply = self.value("SELECT expires FROM replies ORDER BY expires", [])?;
-        let call = "SELECT expires FROM calls WHERE expires IS NOT NULL ORDER BY expires";
+        let call = "SELECT expires FROM calls WHERE expires IS NOT NULL ORDER BY expires
+            -- filed only";
         self.ledger.globals.timer = earlier(reply, self.value(call, [])?);
         Ok(())
     }

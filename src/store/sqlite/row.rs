@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rusqlite::types::Type;
+use serde::{Deserialize, Serialize};
 
 use super::ledger::QueueState;
 use super::tx::Queue;
@@ -26,7 +27,7 @@ pub const ON_CONNECTION: u8 = 32;
 /// The job has a group, and has been delivered since its push or its death.
 pub const STARTED: u8 = 64;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     Ready = 0,
     Delayed = 1,
@@ -100,6 +101,7 @@ macro_rules! select {
 pub(super) use select;
 
 /// The part of a job that decides where it goes next.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Row {
     pub id: JobId,
     pub state: State,
@@ -125,7 +127,7 @@ pub struct Row {
 }
 
 /// The part of a job that is only carried.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Carried {
     pub seq: u64,
     pub created: Millis,
@@ -215,6 +217,11 @@ impl Row {
 
     pub fn set(&mut self, flag: u8, on: bool) {
         self.flags = if on { self.flags | flag } else { self.flags & !flag };
+    }
+
+    /// Orders the jobs of one queue and state.
+    pub fn place(&self) -> (i64, i64) {
+        (self.rank, self.position)
     }
 
     pub fn due(&self) -> Option<Millis> {

@@ -16,6 +16,10 @@ use crate::store::{Result, Signals, StoreError};
 
 /// The most operations in one transaction. Callers wait while as many again are queued.
 const BATCH: usize = 1024;
+/// A batch leaves once so many turns of the runtime in a row have added nothing. With nothing else
+/// to do a turn takes microseconds, where a request that misses the batch waits for a whole sync.
+const QUIET_TURNS: usize = 2;
+const MOST_TURNS: usize = 8;
 
 type Batch = Vec<Box<dyn Operation>>;
 
@@ -38,8 +42,13 @@ impl Shuttle {
         let closed = CancellationToken::new();
         let on_exit = closed.clone().drop_guard();
         std::thread::Builder::new().name("esubd-store".into()).spawn(move || {
+            let mut left_over = 0;
             while let Some(mut batch) = batches.blocking_recv() {
-                let count = writer.serve(&mut batch);
+                let early = writer.arrange(&mut batch[left_over..]);
+                // What has been put off once is not put off again.
+                let first = if left_over == 0 { early } else { batch.len() };
+                let count = writer.serve(&mut batch[..first]);
+                left_over = batch.len() - count;
                 drop(to_shuttle.blocking_send((batch, count, writer.effects())));
                 writer.tidy();
             }
@@ -78,10 +87,23 @@ async fn carry(
 ) -> Option<()> {
     let mut batch = Batch::new();
     loop {
-        let mut first = if batch.is_empty() { Some(inbox.recv().await?) } else { None };
-        // Requests that have already arrived get their turn, and so share this commit.
+        gather(&mut inbox, &mut batch).await?;
+        to_writer.send(batch).await.ok()?;
+        let (count, effects);
+        (batch, count, effects) = served.recv().await?;
+        effects.into_iter().for_each(|effects| effects.raise(&signals));
+        batch.drain(..count).for_each(Operation::answer);
+    }
+}
+
+/// Fills the batch. Requests that have arrived get their turn first, and so share its commit; and
+/// while those were read, more may have come.
+async fn gather(inbox: &mut mpsc::Receiver<Message>, batch: &mut Batch) -> Option<()> {
+    let mut first = if batch.is_empty() { Some(inbox.recv().await?) } else { None };
+    let mut quiet_turns = 0;
+    for _ in 0..MOST_TURNS {
         tokio::task::yield_now().await;
-        let left_over = batch.len();
+        quiet_turns = if inbox.is_empty() { quiet_turns + 1 } else { 0 };
         while batch.len() < BATCH
             && let Some(message) = first.take().or_else(|| inbox.try_recv().ok())
         {
@@ -90,14 +112,11 @@ async fn carry(
                 Message::Close => inbox.close(),
             }
         }
-        // A take then finds the jobs that arrived with it, and needs no commit of its own.
-        batch[left_over..].sort_by_key(|operation| operation.needs().last);
-        to_writer.send(batch).await.ok()?;
-        let (count, effects);
-        (batch, count, effects) = served.recv().await?;
-        effects.into_iter().for_each(|effects| effects.raise(&signals));
-        batch.drain(..count).for_each(Operation::answer);
+        if quiet_turns == QUIET_TURNS || batch.len() == BATCH {
+            break;
+        }
     }
+    Some(())
 }
 
 struct Pending<T, F> {
@@ -108,8 +127,8 @@ struct Pending<T, F> {
 }
 
 impl<T: Send, F: Fn(&mut Tx<'_>) -> Result<T> + Send> Operation for Pending<T, F> {
-    fn needs(&self) -> Needs {
-        self.needs
+    fn needs(&self) -> &Needs {
+        &self.needs
     }
 
     fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {

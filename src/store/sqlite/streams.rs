@@ -194,7 +194,7 @@ impl Tx<'_> {
         let head = stream.state.head;
         let from = read.from.max(head.first);
         let sql = "SELECT stop, data FROM chunks WHERE stream = ?1 AND stop > ?2 ORDER BY stop";
-        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut statement = self.statement(sql)?;
         let mut rows = statement.query((stream.row, clamped(from)))?;
         let (mut data, mut stop, mut count) = (Vec::new(), from, 0);
         while stop - from < read.max_bytes as u64

@@ -53,22 +53,9 @@ impl Tx<'_> {
         let its_place = plain.as_ref().map(|(row, _)| (row.priority, queue.state.plain_turn));
         match self.offer(queue, label)? {
             Some(offer) if its_place.is_none_or(|place| (offer.priority, offer.turn) < place) => {
-                self.first(select!(job "WHERE id = ?1"), [offer.job], Row::read_job)
+                self.first(select!(job "WHERE id = ?1 -- filed only"), [offer.job], Row::read_job)
             }
             _ => Ok(plain),
-        }
-    }
-
-    /// The first of the jobs with no group.
-    fn head(&self, queue: &Queue<'_>, label: Option<&str>) -> Result<Option<(Row, Carried)>> {
-        const ANY: &str = select!(job "INDEXED BY jobs_in_order
-            WHERE generation = ?1 AND state = 0 ORDER BY rank, position");
-        const LABELLED: &str = select!(job "INDEXED BY jobs_by_label
-            WHERE generation = ?1 AND label = ?2 AND state = 0 ORDER BY rank, position");
-        match label {
-            _ if queue.state.counts.ready == queue.state.in_groups => Ok(None),
-            None => self.first(ANY, [queue.state.generation], Row::read_job),
-            Some(label) => self.first(LABELLED, (queue.state.generation, label), Row::read_job),
         }
     }
 

@@ -9,13 +9,13 @@ use tempfile::TempDir;
 use super::*;
 use crate::store::contract::{content, job, options, q, take};
 
-fn place() -> (TempDir, PathBuf) {
+pub fn place() -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("esubd.db");
     (folder, path)
 }
 
-fn open(path: &Path) -> SqliteStore {
+pub fn open(path: &Path) -> SqliteStore {
     SqliteStore::open(Some(path), None, options()).unwrap()
 }
 
@@ -168,7 +168,7 @@ async fn a_migration_from_format_1_rewrites_no_job() {
     let before = fs::read(&path).unwrap();
     open(&path).close().await;
     let after = fs::read(&path).unwrap();
-    assert_eq!((before[63], after[63]), (1, 2));
+    assert_eq!((before[63], after[63]), (1, 3));
     let changed = before.chunks(4096).zip(after.chunks(4096)).filter(|(old, new)| old != new);
     assert!(
         before.len() > 800 * 4096 && changed.count() < 10 && after.len() < before.len() + 25 * 4096
@@ -194,6 +194,43 @@ async fn a_take_finds_the_job_that_arrived_with_it() {
     let (taken, _) = tokio::join!(biased; store.take(ada), store.push(vec![job("a"); 2]));
     assert_eq!((taken.unwrap().jobs.len(), store.summary().await.unwrap().commits), (2, 1));
     assert_eq!(store.worker("ada".into()).await.unwrap().unwrap().processed, 2);
+}
+
+#[tokio::test]
+async fn a_take_of_an_older_job_does_not_wait_for_the_sync_of_a_push() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    store.push(vec![job("older")]).await.unwrap();
+    let both = Take { max_jobs: 2, may_overtake: true, ..take(Hold::Timed(None)) };
+    let (_, taken) = tokio::join!(biased; store.push(vec![job("newer")]), store.take(both));
+    let jobs = taken.unwrap().jobs;
+    assert!(jobs.len() == 1 && jobs[0].content.body == "older");
+    assert_eq!(store.summary().await.unwrap().commits, 2);
+}
+
+#[tokio::test]
+async fn a_workers_take_does_not_overtake_its_nack() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    store.push(vec![job("first"), job("second")]).await.unwrap();
+    let next = || store.take(take(Hold::Connection));
+    let job = JobRef::Lease(next().await.unwrap().jobs[0].lease.unwrap());
+    let nack = vec![Settle { job, action: Action::Nack(Nack::to(Place::Front)) }];
+    let (_, taken) = tokio::join!(biased; store.settle(q(), nack), next());
+    assert_eq!(taken.unwrap().jobs[0].content.body, "first");
+}
+
+#[tokio::test]
+async fn a_stream_of_takes_puts_a_push_off_only_once() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    store.push(vec![job(""); 100]).await.unwrap();
+    let taken = std::cell::Cell::new(0);
+    let taking = async {
+        let hasty = Take { may_overtake: true, ..take(Hold::Connection) };
+        while !store.take(hasty.clone()).await.unwrap().jobs.is_empty() {
+            taken.update(|count| count + 1);
+        }
+    };
+    let pushing = store.push(vec![job("")]).map(|_| taken.get());
+    assert!(tokio::join!(biased; pushing, taking).0 <= 2);
 }
 
 #[tokio::test]

@@ -78,7 +78,7 @@ impl Tx<'_> {
             due.extend(self.ranked(queue, state, self.now, allowance.rows_left())?);
         }
         // Jobs join the line in the order in which they would have, had we been on time.
-        due.sort_by_key(|row| (row.rank, row.position));
+        due.sort_by_key(Row::place);
         let end = |tx: &mut Self, mut row: Row| match row.state {
             State::Delayed => tx.end_delay(queue, &mut row),
             State::Leased if row.cutoff == Some(row.rank) => {
@@ -144,7 +144,7 @@ impl Tx<'_> {
         leased.extend(self.rows(LATER, (generation, from.0), limit - leased.len(), Row::read)?);
         let found = leased.len();
         let done = self.work_through(allowance, leased, |tx, mut row| {
-            queue.state.inherited = Some((row.rank, row.position));
+            queue.state.inherited = Some(row.place());
             if row.is_on_connection() { tx.abandon(queue, &mut row, true) } else { Ok(()) }
         })?;
         if done == found && found < limit {

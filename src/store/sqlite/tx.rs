@@ -5,6 +5,7 @@ use std::cell::{Cell, RefCell};
 use rusqlite::{Connection, OptionalExtension, Params};
 
 use super::ledger::{Ledger, QueueState};
+use super::tray::Tray;
 use super::work::{Allowance, Work};
 use super::workers::OwedCredit;
 use crate::store::time::earlier;
@@ -15,6 +16,7 @@ use crate::store::{
 pub struct Tx<'a> {
     pub connection: &'a Connection,
     pub ledger: &'a mut Ledger,
+    pub tray: RefCell<Tray>,
     pub options: &'a StoreOptions,
     pub max_bytes: Option<u64>,
     pub signals: &'a Signals,
@@ -88,7 +90,7 @@ impl Queue<'_> {
 impl Tx<'_> {
     pub fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
         self.count(1, 0);
-        Ok(self.connection.prepare_cached(sql)?.execute(params)?)
+        Ok(self.statement(sql)?.execute(params)?)
     }
 
     pub fn first<T>(
@@ -98,7 +100,7 @@ impl Tx<'_> {
         read: impl FnOnce(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Option<T>> {
         self.count(1, 0);
-        Ok(self.connection.prepare_cached(sql)?.query_row(params, read).optional()?)
+        Ok(self.statement(sql)?.query_row(params, read).optional()?)
     }
 
     /// The value in the first column of the first row.
@@ -118,7 +120,7 @@ impl Tx<'_> {
         limit: usize,
         read: impl FnMut(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
-        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut statement = self.statement(sql)?;
         let rows = statement.query_map(params, read)?.take(limit);
         let rows: Vec<T> = rows.collect::<rusqlite::Result<_>>()?;
         self.count(rows.len(), 0);
@@ -172,6 +174,11 @@ impl Tx<'_> {
         let pragma = |sql| self.value::<u64>(sql, []).map(Option::unwrap_or_default);
         let pages = pragma("PRAGMA page_count")?.saturating_sub(pragma("PRAGMA freelist_count")?);
         let room = max_bytes.saturating_sub(pages * pragma("PRAGMA page_size")?);
+        if room == 0 && !self.tray.borrow().is_empty() {
+            // Its table also holds jobs that are long gone.
+            self.file_tray()?;
+            return self.is_full();
+        }
         self.room_until.set(self.growth() + room);
         Ok(room == 0)
     }

@@ -4,23 +4,24 @@
 use std::io::ErrorKind::StorageFull;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode};
 
 use super::file::{Database, OpenError, Problem};
 use super::ledger::Ledger;
+use super::tray::Tray;
 use super::tx::{Effects, Health, Tx};
 use super::work::{Allowance, UPKEEP};
 use crate::store::time::{system_now, until};
-use crate::store::{Millis, Result, Signals, StoreError, StoreOptions};
+use crate::store::{Millis, QueueName, Result, Signals, StoreError, StoreOptions};
 
 /// The log is copied into the file once it has this many pages.
-const CHECKPOINT_PAGES: i64 = 1000;
+const CHECKPOINT_PAGES: i32 = 1000;
 /// How soon after a fault a tick tries whether writing works again.
 const PROBE_AFTER: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy)]
 pub struct Needs {
     /// Whether it can put something into an empty store.
     pub file: bool,
@@ -28,12 +29,20 @@ pub struct Needs {
     pub sync: bool,
     /// False if it writes nothing but upkeep, which it can do without.
     pub write: bool,
-    /// Whether it gains from running after the others that arrived with it.
-    pub last: bool,
+    pub turn: Turn,
+}
+
+/// When an operation runs among those that arrived with it.
+pub enum Turn {
+    InOrder,
+    /// A take then finds the jobs that arrived with it, and needs no commit of its own.
+    Last,
+    /// `Last`, unless one of these queues has a job already. Then it need not wait for a sync.
+    FirstIfReady(Vec<QueueName>),
 }
 
 pub trait Operation: Send {
-    fn needs(&self) -> Needs;
+    fn needs(&self) -> &Needs;
     /// Fails on a fault only, and may be run again after a rollback.
     fn run(&mut self, tx: &mut Tx<'_>) -> Result<()>;
     /// Replaces its result.
@@ -59,6 +68,8 @@ pub struct Writer {
     /// The file to create at first need. Until then an empty database in memory stands in.
     uncreated: Option<PathBuf>,
     ledger: Ledger,
+    /// As of the last commit. A rollback drops it, and the next transaction loads it again.
+    tray: Option<Tray>,
     options: StoreOptions,
     max_bytes: Option<u64>,
     signals: Arc<Signals>,
@@ -66,8 +77,6 @@ pub struct Writer {
     health: Health,
     /// Whether commits are synced at present.
     syncing: bool,
-    /// Whether the log has grown since its length was looked at.
-    logged: bool,
     /// Why and when the last checkpoint failed. Nothing is written until one succeeds, since the
     /// log would grow without end.
     stuck: Option<(StoreError, Instant)>,
@@ -89,13 +98,13 @@ impl Writer {
             database: Database::in_memory().map_err(|problem| problem.at(Path::new("memory")))?,
             uncreated: path.map(Path::to_owned),
             ledger: Ledger::default(),
+            tray: None,
             options,
             max_bytes,
             signals,
             unraised: Vec::new(),
             health: Health::default(),
             syncing: true,
-            logged: false,
             stuck: None,
         };
         if path.is_some_and(Path::exists) {
@@ -107,10 +116,13 @@ impl Writer {
     fn open_file(&mut self) -> Result<(), OpenError> {
         let Some(path) = &self.uncreated else { return Ok(()) };
         let database = Database::open(path).map_err(|problem| problem.at(path))?;
-        self.ledger = Ledger::load(&database.connection).map_err(|error| match error {
+        let unreadable = |error| match error {
             StoreError::Damaged(how) => Problem::Damaged(how).at(path),
             other => Problem::Io(std::io::Error::other(other)).at(path),
-        })?;
+        };
+        let tray = Tray::load(&database.connection).map_err(unreadable)?;
+        self.ledger = Ledger::load(&database.connection).map_err(unreadable)?;
+        self.tray = Some(tray);
         self.database = database;
         self.uncreated = None;
         self.syncing = true;
@@ -140,6 +152,25 @@ impl Writer {
             });
         }
         Ok(())
+    }
+
+    /// Puts a new batch in order, and returns how many of its operations are to be served first:
+    /// all, or else the takes that can do without the others and their sync.
+    pub fn arrange(&self, batch: &mut [Box<dyn Operation>]) -> usize {
+        let has_jobs =
+            |name: &QueueName| self.ledger.get(name).is_some_and(|it| it.counts.ready > 0);
+        let rank = |needs: &Needs| match &needs.turn {
+            Turn::FirstIfReady(queues) if queues.iter().any(has_jobs) => 0,
+            Turn::InOrder => 1,
+            Turn::FirstIfReady(_) | Turn::Last => 2,
+        };
+        batch.sort_by_key(|operation| rank(operation.needs()));
+        let early = batch.partition_point(|operation| rank(operation.needs()) == 0);
+        if early > 0 && batch.iter().any(|operation| operation.needs().sync) {
+            early
+        } else {
+            batch.len()
+        }
     }
 
     /// Gives the first operations of `batch`, usually all, their final results. Returns how many.
@@ -175,7 +206,7 @@ impl Writer {
             self.roll_back(fault);
             self.note_fault(fault);
         })?;
-        if self.database.connection.total_changes() != changes_before {
+        if may_write && self.database.connection.total_changes() != changes_before {
             self.note_commit();
         }
         self.publish(effects, now);
@@ -201,9 +232,11 @@ impl Writer {
             self.syncing = must_sync;
         }
         execute(connection, "BEGIN")?;
+        let tray = self.tray.take().map_or_else(|| Tray::load(connection), Ok)?;
         let mut tx = Tx {
             connection,
             ledger: &mut self.ledger,
+            tray: tray.into(),
             options: &self.options,
             max_bytes: self.max_bytes,
             signals: &self.signals,
@@ -224,9 +257,19 @@ impl Writer {
                 break;
             }
         }
+        if !may_write {
+            // A read may have filed the tray, which has got no further than SQLite's cache.
+            execute(connection, "ROLLBACK")?;
+            tx.ledger.roll_back();
+            return Ok((ran, tx.effects));
+        }
         tx.write_credit()?;
+        tx.save_tray()?;
         tx.ledger.flush(connection)?;
         execute(connection, "COMMIT")?;
+        #[cfg(test)]
+        tx.tray.borrow().assert_saved(connection);
+        self.tray = Some(tx.tray.into_inner());
         Ok((ran, tx.effects))
     }
 
@@ -269,12 +312,7 @@ impl Writer {
     /// Copies a long log into the file, between transactions. SQLite would do that by itself,
     /// but would not tell us if it failed.
     pub fn tidy(&mut self) {
-        if !std::mem::take(&mut self.logged) {
-            return;
-        }
-        let pages = (self.database.connection.prepare_cached("PRAGMA wal_checkpoint(NOOP)"))
-            .and_then(|mut statement| statement.query_row([], |row| row.get::<_, i64>(1)));
-        if !pages.is_ok_and(|pages| pages < CHECKPOINT_PAGES) {
+        if self.database.log_pages.swap(0, Relaxed) >= CHECKPOINT_PAGES {
             let _ = self.checkpoint();
         }
     }
@@ -303,7 +341,6 @@ impl Writer {
     }
 
     fn note_commit(&mut self) {
-        self.logged = true;
         if !self.syncing {
             return;
         }

@@ -203,7 +203,9 @@ async fn a_file_that_is_in_use_newer_or_damaged_stops_the_start() {
     let (good, log) = (fs::read(&file).unwrap(), folder.path().join("esubd.db-wal"));
     let good_log = fs::read(&log).unwrap();
     let newer = [&good[..63], &[99], &good[64..]].concat();
-    let overwritten = [&good[..good.len() - 4096], &[0xff; 4096]].concat();
+    // The log holds a later copy of the last page, and none of the one before it.
+    let (head, tail) = good.split_at(good.len() - 2 * 4096);
+    let overwritten = [head, &[0xff; 4096], &tail[4096..]].concat();
     for (content, complaint) in
         [(newer, "newer esubd"), (overwritten, "damaged"), (vec![], "damaged")]
     {
@@ -260,6 +262,29 @@ async fn open_fixture(file: &[u8]) -> Server {
 #[tokio::test]
 async fn a_store_of_format_1_opens() {
     open_fixture(include_bytes!("../../fixtures/format-1.db")).await;
+}
+
+/// `tests/fixtures/format-3.sh` says how the file was written.
+#[tokio::test]
+async fn a_store_of_format_3_opens() {
+    let server = open_fixture(include_bytes!("../../fixtures/format-3.db")).await;
+    assert_eq!(server.get("/call/tray/answered").await.said(), (200, "reply"));
+    let leased = &server.get("/queues/tray/jobs?state=leased").await.json()["jobs"][0];
+    assert_eq!((&leased["body"], &leased["worker"]), (&json!("leased"), &json!("worker")));
+
+    let job = &server.get("/queues/tray/jobs?state=ready").await.json()["jobs"][0];
+    let expected = json!({
+        "body": "open", "content_type": "text/plain", "attributes": {"name": "value"},
+        "priority": 7, "attempts": 1, "max_attempts": 9, "timeout": 36500.0 * 86400.0,
+        "reason": "reason", "call_id": "open", "tracestate": "a=1",
+    });
+    for (name, value) in expected.as_object().unwrap() {
+        assert_eq!(&job[name], value, "{name}");
+    }
+    let taken = server.post("/queues/tray/take", "").await;
+    let (_, answer) = taken.header("esub-reply-to").unwrap().split_once("/rep/").unwrap();
+    server.post(&format!("/rep/{answer}"), "late").await;
+    assert_eq!(server.get("/call/tray/open?token=token").await.said(), (200, "late"));
 }
 
 /// `tests/fixtures/format-2.sh` says how the file was written.
