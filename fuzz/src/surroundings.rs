@@ -3,6 +3,7 @@
 #[path = "../../src/base"]
 pub mod base {
     pub mod grant;
+    pub mod hex;
     pub mod queue_name;
     pub mod token;
     pub mod trace;

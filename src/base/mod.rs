@@ -4,6 +4,7 @@ pub mod allowed_hosts;
 pub mod body_view;
 pub mod budget;
 pub mod grant;
+pub mod hex;
 pub mod liveness;
 pub mod payload;
 pub mod queue_name;

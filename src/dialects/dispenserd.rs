@@ -19,6 +19,7 @@ use super::listing;
 use super::reply::{self, Commas, JSON};
 use super::site::{Answer, Dialect, Request};
 use crate::app::App;
+use crate::base::hex::hex;
 use crate::jobs::Delivery;
 use crate::store::{DEFAULT_PRIORITY, Hold, Job, NewJob, QueueName, Take};
 use crate::web::Problem;
@@ -238,7 +239,7 @@ impl<'a> Listed<'a> {
         let message = str::from_utf8(&job.content.body).ok();
         Self {
             job_num: job.id,
-            hash: reply::hex(&digest[..20]),
+            hash: hex(&digest[..20]),
             timestamp: timestamp(reply::time(job.created)),
             lane: &job.queue,
             priority: job.priority,

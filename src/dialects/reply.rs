@@ -136,10 +136,6 @@ impl Commas {
     }
 }
 
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 /// Displays as RFC 3339, in UTC.
 pub fn time(time: Millis) -> Timestamp {
     Timestamp::from_millisecond(time).unwrap_or_default()

@@ -4,6 +4,7 @@ use tokio::time::Instant;
 
 use super::live::is_live;
 use super::{Queues, before};
+use crate::base::hex::hex;
 use crate::store::{
     Action, Answered, CallKey, CallOutcome, CallState, CallStatus, Content, Emitted, JobRef,
     KeyWatch, NewCall, NewJob, Output, QueueName, Result, Settle, Settled, TokenDigest,
@@ -50,7 +51,7 @@ impl Watched<'_> {
 impl Queues {
     /// Makes the call, or joins the one that has its key.
     pub async fn begin_call<'a>(&'a self, key: &'a CallKey, call: Call) -> Result<Watched<'a>> {
-        let (Call { id, token, job }, secret) = (call, format!("{:032x}", rand::random::<u128>()));
+        let (Call { id, token, job }, secret) = (call, hex(&rand::random::<[u8; 16]>()));
         let watch = self.store().signals().watch(key.as_str());
         let state = self.store().call(NewCall { key: key.clone(), id, token, secret, job }).await?;
         Ok(Watched { queues: self, key, token, watch, state })

@@ -6,6 +6,7 @@ use sha2::{Digest, Sha256};
 
 use super::time::system_now;
 use super::{Content, JobId, JobState, NewJob, QueueName, TokenDigest};
+use crate::base::hex::hex;
 
 /// The key under which a call's reply is stored. It is safe in a URL, and it names the queue, so
 /// that a sharded store can keep a call beside its job.
@@ -28,7 +29,8 @@ impl CallKey {
     /// A new rising id, and its key. The id is 32 hex digits: 8 of the time in milliseconds, 16
     /// random ones, and a checksum that tells it from the ids that callers make up.
     pub fn fresh(queue: &QueueName) -> (Self, String) {
-        let id = sealed(&format!("{:08x}{:016x}", system_now() as u32, rand::random::<u64>()));
+        let stem = u128::from(system_now() as u32) << 64 | u128::from(rand::random::<u64>());
+        let id = sealed(&hex(&stem.to_be_bytes()[4..]));
         (Self::ending_in(queue, &id), id)
     }
 
@@ -57,8 +59,7 @@ fn is_hex(text: &str) -> bool {
 
 /// `stem`, followed by the first 8 hex digits of its SHA-256.
 fn sealed(stem: &str) -> String {
-    let hash = Sha256::digest(stem);
-    format!("{stem}{:08x}", u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]))
+    [stem, &hex(&Sha256::digest(stem)[..4])].concat()
 }
 
 #[derive(Clone, Debug)]

@@ -253,11 +253,12 @@ impl Lease {
     pub fn as_text<T>(self, read: impl FnOnce(&str) -> T) -> T {
         let (mut text, mut digits) = ([b'-'; 37], itoa::Buffer::new());
         let job = digits.format(self.job).as_bytes();
+        let nonce: [u8; 16] = std::array::from_fn(|place| {
+            b"0123456789abcdef"[(self.nonce >> (60 - 4 * place)) as usize & 15]
+        });
         let end = job.len() + 1 + (16 - self.nonce.leading_zeros() as usize / 4).max(12);
         text[..job.len()].copy_from_slice(job);
-        for (place, digit) in text[job.len() + 1..end].iter_mut().rev().enumerate() {
-            *digit = b"0123456789abcdef"[(self.nonce >> (4 * place)) as usize & 15];
-        }
+        text[job.len() + 1..end].copy_from_slice(&nonce[job.len() + 17 - end..]);
         read(str::from_utf8(&text[..end]).unwrap_or_default())
     }
 }

@@ -14,6 +14,7 @@ use subtle::ConstantTimeEq;
 
 use super::queue_of;
 use crate::app::App;
+use crate::base::hex::hex;
 use crate::base::payload::Payload;
 use crate::config::Limits;
 use crate::config::dialects::SiteSecret;
@@ -101,10 +102,10 @@ impl Inbox {
         };
         let (name, secret) = (decoded(name)?, site.secret.expose());
         let expected = if hash.len() == 32 && self.app.config.dialects.hfast_md5 {
-            Some(reply::hex(&Md5::new().chain_update(secret).chain_update(&*name).finalize()))
+            Some(hex(&Md5::new().chain_update(secret).chain_update(&*name).finalize()))
         } else {
             let mac = Hmac::<Sha256>::new_from_slice(secret).ok();
-            mac.map(|mac| reply::hex(&mac.chain_update(&*name).finalize().into_bytes()))
+            mac.map(|mac| hex(&mac.chain_update(&*name).finalize().into_bytes()))
         };
         if !expected.is_some_and(|expected| expected.as_bytes().ct_eq(hash.as_bytes()).into()) {
             return Err(Problem::new(StatusCode::FORBIDDEN, "invalid_hash", "Invalid hash."));
