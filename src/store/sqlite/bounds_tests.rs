@@ -12,7 +12,7 @@ use crate::store::contract::{content, job, name, options, q, take};
 const MIB: usize = 1 << 20;
 
 /// A store, and a way to make everything in it fall due.
-fn timed_store() -> (SqliteStore, impl Fn()) {
+pub fn timed_store() -> (SqliteStore, impl Fn()) {
     let now = Arc::new(AtomicI64::new(0));
     let clock = now.clone();
     let clock: Option<Clock> = Some(Arc::new(move || clock.load(Ordering::SeqCst)));

@@ -1,7 +1,10 @@
 //! Calls: a job, a caller's token, and in the end a reply or a reason, all in one row.
 
+use bytes::Bytes;
+
+use super::filing::INLINE_BODY_BYTES;
 use super::row::{Row, State};
-use super::tray::{Caller, Change, Entry};
+use super::tray::{AnsweredCall, Caller, Change, Entry, Reply};
 use super::tx::Tx;
 use crate::store::{
     Answered, CallCancel, CallKey, CallOutcome, CallProgress, CallState, CallStatus, Content,
@@ -17,6 +20,13 @@ pub struct Call {
     pub cancelled: bool,
     reply: Option<u64>,
 }
+
+const INSERT_ANSWERED: &str = "INSERT OR FAIL INTO calls
+    (key, token, job, expires, reply, size, content_type, body, secret, missed)
+    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, '', 1) -- filed only";
+const UPDATE_ANSWERED: &str = "UPDATE OR FAIL calls SET expires = ?4, reply = ?5, size = ?6,
+    content_type = ?7, body = ?8, secret = '', missed = 1, failure = NULL WHERE job = ?3
+    -- filed only";
 
 /// A query for a [`Call`] that is still remembered at the time `?2`.
 macro_rules! select_call {
@@ -48,9 +58,17 @@ impl Call {
 }
 
 impl Tx<'_> {
+    fn open_call_in_tray(&self, job: JobId) -> Option<Call> {
+        self.tray.borrow().get(job).and_then(Call::in_tray)
+    }
+
     fn find_call(&self, key: &CallKey) -> Result<Option<Call>> {
-        if let Some(entry) = self.tray.borrow().called(key.as_str()) {
-            return Ok(Call::in_tray(entry));
+        let in_tray = self.tray.borrow().called(key.as_str());
+        if let Some(job) = in_tray {
+            if let Some(call) = self.open_call_in_tray(job) {
+                return Ok(Some(call));
+            }
+            self.file_replies()?;
         }
         self.first(select_call!("key = ?1"), (key.as_str(), self.now), Call::read)
     }
@@ -70,7 +88,7 @@ impl Tx<'_> {
         if row.call.is_none() {
             return Ok(None);
         }
-        if let Some(call) = self.tray.borrow().get(row.id).and_then(Call::in_tray) {
+        if let Some(call) = self.open_call_in_tray(row.id) {
             return Ok(Some(call));
         }
         self.first(select_call!("job = ?1"), (row.id, self.now), Call::read)
@@ -113,6 +131,17 @@ impl Tx<'_> {
         let sql = "INSERT OR FAIL INTO calls (job, key, token, secret) VALUES (?, ?, ?, ?)
             -- filed only";
         self.execute(sql, (job, key, caller.token, &caller.secret)).map(drop)
+    }
+
+    pub fn file_replies(&self) -> Result<()> {
+        let answered = self.tray.borrow_mut().take_answered()?;
+        answered.iter().try_for_each(|call| self.write_answered(INSERT_ANSWERED, call))
+    }
+
+    fn write_answered(&self, sql: &str, call: &AnsweredCall) -> Result<()> {
+        let AnsweredCall { job, key, token, reply: Reply { seq, expires, size, content } } = call;
+        let (content_type, body) = (&content.content_type, &content.body[..]);
+        self.execute(sql, (key, token, job, expires, seq, size, content_type, body)).map(drop)
     }
 
     pub fn call_state(&mut self, key: &CallKey, token: TokenDigest) -> Result<Option<CallState>> {
@@ -185,18 +214,19 @@ impl Tx<'_> {
         let Call { job, key, token, .. } = call;
         let reply = NewReply { key, token, content: reply.clone(), missed: true };
         let Some(seq) = self.admit_reply(&reply)? else { return Ok(false) };
-        let (expires, Content { content_type, body }) = (self.reply_expiry(), &reply.content);
-        let sql = if self.tray.borrow().get(job).is_some_and(|entry| entry.caller.is_some()) {
-            self.record_in_tray(Change::Answered(job))?;
-            "INSERT OR FAIL INTO calls (key, token, job, expires, reply, size, content_type, body,
-             secret, missed) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, '', 1) -- filed only"
-        } else {
-            "UPDATE OR FAIL calls SET expires = ?4, reply = ?5, size = ?6, content_type = ?7,
-             body = ?8, secret = '', missed = 1, failure = NULL WHERE job = ?3 -- filed only"
-        };
-        let size = reply.size();
-        self.execute(sql, (&reply.key, token.0, job, expires, seq, size, content_type, &body[..]))?;
-        self.effects.ended.push((reply.key, job, CallOutcome::Reply(reply.content)));
+        let (expires, size, content) = (self.reply_expiry(), reply.size(), reply.content);
+        self.effects.ended.push((reply.key.clone(), job, CallOutcome::Reply(content.clone())));
+        let (key, mut reply) = (reply.key, Reply { seq, expires, size, content });
+        let is_in_tray = self.tray.borrow().called(&key) == Some(job);
+        if is_in_tray && reply.content.body.len() <= INLINE_BODY_BYTES {
+            // It may be a slice of a larger message.
+            reply.content.body = Bytes::copy_from_slice(&reply.content.body);
+            return self.record_in_tray(Change::Answered(job, Some(reply))).map(|()| true);
+        } else if is_in_tray {
+            self.record_in_tray(Change::Answered(job, None))?;
+        }
+        let sql = if is_in_tray { INSERT_ANSWERED } else { UPDATE_ANSWERED };
+        self.write_answered(sql, &AnsweredCall { job, key, token: token.0, reply })?;
         Ok(true)
     }
 

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use super::file::{OpenError, Problem, check_format, lock, open_to_read};
 use super::ledger::{Ledger, QueueState};
 use super::row::{self, Carried, MOVED, NO_LIMIT, Row, STARTED, State, TO_FRONT, select};
-use super::tray::{Caller, Entry, Tray};
+use super::tray::{AnsweredCall, Caller, Entry, Reply, Tray};
 use super::tx::Queue;
 use super::{schedules, workers};
 use crate::store::transfer::{Item, Manifest, SavedCall, SavedJob, SavedQueue, StreamItem};
@@ -99,10 +99,7 @@ impl Export {
             let call = SavedCall { key, token, secret, job, reply, failure, cancelled, expires };
             sink(Item::Call(call))
         })?;
-        let kept = |entry: &&Entry| !ledger.globals.discarded.contains(&entry.generation);
-        for call in tray.entries().filter(kept).filter_map(open_call) {
-            sink(Item::Call(call))?;
-        }
+        read_tray_calls(&tray, &ledger.globals.discarded, sink)?;
         self.read_streams(sink)?;
         self.each("SELECT * FROM workers", [], |row| sink(Item::Worker(workers::read(row)?)))?;
         self.each("SELECT kind, name, value FROM records", [], |row| {
@@ -211,16 +208,33 @@ impl Export {
     }
 }
 
-fn open_call(Entry { row, caller, .. }: &Entry) -> Option<SavedCall> {
-    let Caller { token, secret } = caller.as_ref()?;
-    Some(SavedCall {
-        key: row.call.clone()?,
-        token: TokenDigest(*token),
-        secret: secret.clone(),
-        job: row.id,
+fn read_tray_calls(tray: &Tray, discarded: &[i64], sink: Sink<'_>) -> Result<()> {
+    let open = |job, key: &str, token, secret: &str| SavedCall {
+        key: key.to_owned(),
+        token: TokenDigest(token),
+        secret: secret.to_owned(),
+        job,
         reply: None,
         failure: None,
         cancelled: false,
         expires: None,
-    })
+    };
+    for AnsweredCall { job, key, token, reply } in tray.answered() {
+        let (call, &Reply { seq, expires, ref content, .. }) = (open(*job, key, *token, ""), reply);
+        let reply = NewReply {
+            key: key.clone(),
+            token: call.token,
+            content: content.clone(),
+            missed: true,
+        };
+        sink(Item::Reply { reply, seq, expires })?;
+        sink(Item::Call(SavedCall { reply: Some(seq), expires: Some(expires), ..call }))?;
+    }
+    for Entry { row, caller, .. } in tray.entries().filter(|it| !discarded.contains(&it.generation))
+    {
+        if let Some((key, Caller { token, secret })) = row.call.as_ref().zip(caller.as_ref()) {
+            sink(Item::Call(open(row.id, key, *token, secret)))?;
+        }
+    }
+    Ok(())
 }

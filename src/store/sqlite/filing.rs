@@ -10,14 +10,15 @@ use super::tx::{Queue, Tx, clamped};
 use crate::store::time::{after, until};
 use crate::store::{Content, JobId, Result, StoreError};
 
-/// A statement that ends so does not need to see what is in the tray.
+/// Ends a statement on `jobs` or `calls` that nothing in the tray can match, or whose caller has
+/// looked there itself.
 const FILED_ONLY: &str = "-- filed only";
 
 /// A job with this many ready before it would only pass through the tray on its way to the table.
 const LONG_LINE: u64 = 512;
 
-/// Longer bodies go into a table of their own.
-const INLINE_BODY_BYTES: usize = 1024;
+/// A longer body goes into a table of its own, and a longer reply straight into its call's row.
+pub const INLINE_BODY_BYTES: usize = 1024;
 
 impl<'a> Tx<'a> {
     /// Every statement comes through here, so none can overlook the tray by mistake.
@@ -32,6 +33,7 @@ impl<'a> Tx<'a> {
         if self.tray.borrow().is_empty() {
             return Ok(());
         }
+        self.file_replies()?;
         let entries = self.tray.borrow_mut().empty(self.connection)?;
         for Entry { generation, row, carried, caller } in entries {
             self.file(generation, &row, &carried)?;
@@ -45,6 +47,8 @@ impl<'a> Tx<'a> {
     pub fn save_tray(&self) -> Result<()> {
         if self.tray.borrow().is_full() {
             self.file_tray()?;
+        } else if self.tray.borrow().has_many_replies() {
+            self.file_replies()?;
         }
         self.tray.borrow_mut().save(self.connection)
     }

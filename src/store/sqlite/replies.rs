@@ -67,10 +67,17 @@ impl Tx<'_> {
         Ok(Some(seq))
     }
 
+    /// It comes before any statement on the replies of `key`.
+    fn file_reply_of(&self, key: &str) -> Result<()> {
+        let is_in_tray = self.tray.borrow().called(key).is_some();
+        if is_in_tray { self.file_replies() } else { Ok(()) }
+    }
+
     pub fn read_replies(&self, read: &ReadReplies) -> Result<Vec<StoredReply>> {
         const OF_A_CALL: &str = "SELECT reply, missed, content_type, body FROM calls
             WHERE key = ?1 AND token = ?2 AND reply > ?3 AND expires > ?4 AND missed >= ?5
             -- filed only";
+        self.file_reply_of(&read.key)?;
         let (key, token, after) = (&read.key, read.token.0, clamped(read.after));
         let mut of_call = match key.starts_with(CallKey::PREFIX) {
             true => {
@@ -101,6 +108,7 @@ impl Tx<'_> {
     }
 
     pub fn mark_delivered(&self, key: &str, token: TokenDigest, seqs: &[u64]) -> Result<()> {
+        self.file_reply_of(key)?;
         let mark = |sql, seq| {
             let size = self.value(sql, (clamped(seq), key, token.0))?;
             // The whole row is written again.
@@ -122,6 +130,7 @@ impl Tx<'_> {
     }
 
     pub fn delete_replies(&mut self, key: &str, token: TokenDigest) -> Result<bool> {
+        self.file_reply_of(key)?;
         let sql = "SELECT job, size FROM calls WHERE key = ?1 AND token = ?2 AND reply IS NOT NULL
             -- filed only";
         self.forget_call(sql, (key, token.0))?;
@@ -160,6 +169,9 @@ impl Tx<'_> {
         if self.ledger.globals.timer.is_none_or(|timer| timer > self.now) {
             return Ok(());
         }
+        if self.first_expiry_in_tray().is_some_and(|expires| expires <= self.now) {
+            self.file_replies()?;
+        }
         for (query, delete) in [
             ("SELECT seq, size FROM replies WHERE expires <= ?1", DELETE_REPLY),
             ("SELECT job, size FROM calls WHERE expires <= ?1 -- filed only", DELETE_CALL),
@@ -169,7 +181,12 @@ impl Tx<'_> {
         let reply = self.value("SELECT expires FROM replies ORDER BY expires", [])?;
         let call = "SELECT expires FROM calls WHERE expires IS NOT NULL ORDER BY expires
             -- filed only";
-        self.ledger.globals.timer = earlier(reply, self.value(call, [])?);
+        let call = earlier(self.value(call, [])?, self.first_expiry_in_tray());
+        self.ledger.globals.timer = earlier(reply, call);
         Ok(())
+    }
+
+    fn first_expiry_in_tray(&self) -> Option<Millis> {
+        self.tray.borrow().answered().iter().map(|call| call.reply.expires).min()
     }
 }

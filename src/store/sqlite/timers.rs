@@ -14,6 +14,9 @@ impl Tx<'_> {
         self.effects.ticked = true;
         // A node that is not ready gets no writes, so it must find out for itself that it can.
         self.ledger.globals.probes += u64::from(self.health.failing.is_some());
+        if self.tray.get_mut().is_overdue(self.now) {
+            self.file_tray()?;
+        }
         self.upkeep(Self::expire_replies)?;
         self.upkeep(Self::delete_discarded)?;
         if self.ledger.globals.stream_timer.is_some_and(|timer| timer <= self.now) {

@@ -1,4 +1,4 @@
-//! The tray: new jobs and their open calls, held in memory until they are filed in their tables.
+//! The tray: new jobs, calls and their replies, held in memory until they are filed in tables.
 //!
 //! Where workers keep up, a job is gone within a few commits, and its row and index entries would
 //! be most of its cost. So a commit only appends what happened in the tray to the table `tray`,
@@ -6,18 +6,23 @@
 //! the tray is.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use super::row::{Carried, Row, State};
-use crate::store::{JobId, Result, StoreError};
+use crate::store::{Content, JobId, Millis, Result, StoreError};
 
 /// The tray is filed at this many jobs, or at this many bytes of changes. That takes a few
 /// milliseconds, and fits in SQLite's cache.
 const MOST_JOBS: usize = 1024;
 const MOST_BYTES: usize = 512 << 10;
+/// Replies alone are filed at this many. Together they share the pages that they write.
+const MOST_REPLIES: usize = 256;
+/// And all of it after this long, so that no backup has the body of a job that is long gone.
+pub const LONGEST_STAY: Duration = Duration::from_secs(1);
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Entry {
@@ -34,15 +39,33 @@ pub struct Caller {
     pub secret: String,
 }
 
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Reply {
+    pub seq: u64,
+    pub expires: Millis,
+    pub size: u64,
+    pub content: Content,
+}
+
+/// A call that has its reply, and no job any more.
+#[derive(PartialEq)]
+pub struct AnsweredCall {
+    pub job: JobId,
+    pub key: String,
+    pub token: [u8; 32],
+    pub reply: Reply,
+}
+
 /// This is stored with no field names, so a change to any type in it is a change of format.
 #[derive(Serialize, Deserialize)]
 pub enum Change {
     Added(Box<Entry>),
     Shifted(Row),
     Called(JobId, Caller),
-    /// The call has gone to its table, with its reply.
-    Answered(JobId),
+    /// With no reply, the call has gone straight to its table.
+    Answered(JobId, Option<Reply>),
     Removed(JobId),
+    RepliesFiled,
 }
 
 /// Ready jobs by rank and position.
@@ -53,7 +76,11 @@ pub struct Tray {
     jobs: BTreeMap<JobId, Box<Entry>>,
     /// By generation.
     lines: HashMap<i64, Line>,
+    answered: Vec<AnsweredCall>,
+    /// Open or answered, by key.
     calls: HashMap<String, JobId>,
+    /// The first tick that found something here.
+    noticed: Option<Millis>,
     /// The changes of this transaction.
     unsaved: Vec<u8>,
     saved_bytes: usize,
@@ -81,17 +108,20 @@ impl Tray {
 
     /// Writes what has changed, as a last step before a commit.
     pub fn save(&mut self, connection: &Connection) -> Result<()> {
-        if self.jobs.is_empty() {
+        if self.is_empty() {
             if std::mem::take(&mut self.saved_bytes) > 0 {
                 connection.prepare_cached("DELETE FROM tray")?.execute([])?;
             }
             self.lines.clear();
+            self.noticed = None;
+            self.unsaved.clear();
+            self.unsaved.shrink_to(MOST_BYTES / 8);
         } else if !self.unsaved.is_empty() {
             let sql = "INSERT OR FAIL INTO tray (changes) VALUES (?1)";
             connection.prepare_cached(sql)?.execute([&self.unsaved])?;
             self.saved_bytes += self.unsaved.len();
+            self.unsaved.clear();
         }
-        self.unsaved.clear();
         Ok(())
     }
 
@@ -100,10 +130,27 @@ impl Tray {
     pub fn assert_saved(&self, connection: &Connection) {
         let loaded = Self::load(connection).unwrap();
         assert!(loaded.jobs == self.jobs && loaded.calls == self.calls);
+        assert!(loaded.answered == self.answered);
         assert_eq!(loaded.saved_bytes, self.saved_bytes);
     }
 
-    /// Gives up the jobs, which the same transaction must file.
+    /// Gives up the answered calls, which the same transaction must file.
+    pub fn take_answered(&mut self) -> Result<Vec<AnsweredCall>> {
+        if self.answered.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.log(&Change::RepliesFiled)?;
+        Ok(self.drain_answered())
+    }
+
+    fn drain_answered(&mut self) -> Vec<AnsweredCall> {
+        for call in &self.answered {
+            self.calls.remove(&call.key);
+        }
+        std::mem::take(&mut self.answered)
+    }
+
+    /// The same for the jobs, which go after those.
     pub fn empty(
         &mut self,
         connection: &Connection,
@@ -115,11 +162,25 @@ impl Tray {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.jobs.is_empty()
+        self.jobs.is_empty() && self.answered.is_empty()
     }
 
     pub fn is_full(&self) -> bool {
         self.jobs.len() >= MOST_JOBS || self.saved_bytes + self.unsaved.len() >= MOST_BYTES
+    }
+
+    pub fn has_many_replies(&self) -> bool {
+        self.answered.len() >= MOST_REPLIES
+    }
+
+    /// For each tick. A clock that was set back does not prolong the stay.
+    pub fn is_overdue(&mut self, now: Millis) -> bool {
+        !self.is_empty()
+            && u128::from(self.noticed.get_or_insert(now).abs_diff(now)) >= LONGEST_STAY.as_millis()
+    }
+
+    pub fn answered(&self) -> &[AnsweredCall] {
+        &self.answered
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
@@ -130,9 +191,9 @@ impl Tray {
         self.jobs.get(&id).map(Box::as_ref)
     }
 
-    /// The job whose call is in the tray under `key`.
-    pub fn called(&self, key: &str) -> Option<&Entry> {
-        self.get(*self.calls.get(key)?)
+    /// The job of the call that is in the tray under `key`.
+    pub fn called(&self, key: &str) -> Option<JobId> {
+        self.calls.get(key).copied()
     }
 
     /// How many of a queue's jobs are ready here, and the first of them.
@@ -142,9 +203,14 @@ impl Tray {
     }
 
     pub fn record(&mut self, change: Change) -> Result<()> {
-        let unsaved = std::mem::take(&mut self.unsaved);
-        self.unsaved = postcard::to_extend(&change, unsaved).map_err(damaged)?;
+        self.log(&change)?;
         self.apply(change);
+        Ok(())
+    }
+
+    fn log(&mut self, change: &Change) -> Result<()> {
+        let unsaved = std::mem::take(&mut self.unsaved);
+        self.unsaved = postcard::to_extend(change, unsaved).map_err(damaged)?;
         Ok(())
     }
 
@@ -165,11 +231,15 @@ impl Tray {
                 self.calls.insert(entry.row.call.clone()?, id);
                 entry.caller = Some(caller);
             }
-            Change::Answered(id) => {
-                let entry = self.jobs.get_mut(&id)?;
-                self.calls.remove(entry.row.call.as_ref()?);
-                entry.caller = None;
+            Change::Answered(job, reply) => {
+                let entry = self.jobs.get_mut(&job)?;
+                let (key, token) = (entry.row.call.clone()?, entry.caller.take()?.token);
+                match reply {
+                    Some(reply) => self.answered.push(AnsweredCall { job, key, token, reply }),
+                    None => drop(self.calls.remove(&key)),
+                }
             }
+            Change::RepliesFiled => drop(self.drain_answered()),
             Change::Removed(id) => line_up(&mut self.lines, &*self.jobs.remove(&id)?, false),
         }
         Some(())
@@ -182,9 +252,9 @@ fn line_up(lines: &mut HashMap<i64, Line>, Entry { generation, row, .. }: &Entry
         let (line, place) =
             (lines.entry(*generation).or_default(), (row.rank, row.position, row.id));
         if joins {
-            line.insert(place)
+            line.insert(place);
         } else {
-            line.remove(&place)
-        };
+            line.remove(&place);
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use super::bounds_tests::timed_store;
 use super::tests::{open, place};
 use super::transfer::Item;
 use super::*;
@@ -36,6 +37,15 @@ async fn lease(store: &SqliteStore) -> Job {
     store.take(take(Hold::Timed(None))).await.unwrap().jobs.remove(0)
 }
 
+async fn answered_call(store: &SqliteStore, id: &str, reply: &str) {
+    call(store, id).await.unwrap();
+    assert_eq!(ack(store, &lease(store).await, reply).await, Settled::Done);
+}
+
+async fn filed_calls(store: &SqliteStore) -> u64 {
+    number(store, "SELECT count(*) FROM calls -- filed only").await
+}
+
 /// Passes jobs through the tray while one of another queue keeps it from emptying.
 async fn churn(store: &SqliteStore, rounds: usize) {
     store.push(vec![NewJob::new(name("idle"), "pinned")]).await.unwrap();
@@ -59,8 +69,8 @@ async fn a_call_that_is_answered_soon_writes_only_its_reply() {
     let held = lease(&store).await;
     assert!(filed(&store).await == 0 && saved_bytes(&store).await > 0);
     assert_eq!(ack(&store, &held, "A").await, Settled::Done);
-    assert_eq!((filed(&store).await, saved_bytes(&store).await), (0, 0));
     assert_eq!(call(&store, "a").await.unwrap().outcome, Some(CallOutcome::Reply(content("A"))));
+    assert_eq!((filed(&store).await, saved_bytes(&store).await), (0, 0));
 }
 
 #[tokio::test]
@@ -68,6 +78,8 @@ async fn a_backup_of_a_running_store_has_its_tray() {
     let (folder, path) = place();
     let (store, copy) = (open(&path), folder.path().join("copy"));
     let large = "x".repeat(5000);
+    answered_call(&store, "small", "reply").await;
+    answered_call(&store, "large", &large).await;
     store.push(vec![job("acked")]).await.unwrap();
     call(&store, "held").await.unwrap();
     store.push(vec![job(&large)]).await.unwrap();
@@ -77,8 +89,10 @@ async fn a_backup_of_a_running_store_has_its_tray() {
 
     let store = open(&copy);
     assert_eq!(ack(&store, &held, "reply").await, Settled::Done);
-    let outcome = call(&store, "held").await.unwrap().outcome;
-    assert_eq!(outcome, Some(CallOutcome::Reply(content("reply"))));
+    for (id, reply) in [("small", "reply"), ("large", &large), ("held", "reply")] {
+        let outcome = call(&store, id).await.unwrap().outcome;
+        assert_eq!(outcome, Some(CallOutcome::Reply(content(reply))), "{id}");
+    }
     assert_eq!(lease(&store).await.content.body, large);
     assert!(store.take(take(Hold::Remove)).await.unwrap().jobs.is_empty());
 }
@@ -175,4 +189,90 @@ async fn a_file_whose_tray_is_unreadable_is_refused() {
     let before = fs::read(&path).unwrap();
     let error = SqliteStore::open(Some(&path), None, options()).err().unwrap().to_string();
     assert!(error.contains("damaged") && fs::read(&path).unwrap() == before, "{error}");
+}
+
+#[tokio::test]
+async fn a_reply_in_the_tray_is_read_marked_and_dropped_like_any_other() {
+    let (store, token) =
+        (SqliteStore::open(None, None, options()).unwrap(), TokenDigest::of(TOKEN));
+    let key = |id| CallKey::new(&q(), id).as_str().to_owned();
+    let read = async |id| store.read_replies(ReadReplies::next(key(id), token, 0)).await.unwrap();
+    answered_call(&store, "read", "A").await;
+    assert_eq!(read("read").await, [StoredReply { seq: 1, content: content("A"), missed: true }]);
+    answered_call(&store, "marked", "").await;
+    store.mark_delivered(key("marked"), token, vec![2]).await.unwrap();
+    assert!(!read("marked").await[0].missed);
+    answered_call(&store, "dropped", "").await;
+    store.delete_replies(key("dropped"), token).await.unwrap();
+    assert_eq!(read("dropped").await, []);
+}
+
+#[tokio::test]
+async fn a_reply_in_the_tray_expires() {
+    let (store, let_time_pass) = timed_store();
+    answered_call(&store, "a", "A").await;
+    let_time_pass();
+    store.tick().await.unwrap();
+    assert_eq!(store.summary().await.unwrap().reply_bytes, 0);
+    assert_eq!(call(&store, "a").await, Ok(CallState { job: 2, outcome: None }));
+}
+
+#[tokio::test]
+async fn replies_are_filed_together_and_jobs_stay() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    store.push(vec![NewJob::new(name("idle"), "pinned")]).await.unwrap();
+    for id in 0..257 {
+        call(&store, &id.to_string()).await.unwrap();
+    }
+    let all = Take { max_jobs: 256, ..take(Hold::Connection) };
+    let ack = |job: &Job| Settle {
+        job: JobRef::Lease(job.lease.unwrap()),
+        action: Action::Ack(content("")),
+    };
+    let mut acks: Vec<_> = store.take(all).await.unwrap().jobs.iter().map(ack).collect();
+    let last = acks.split_off(255);
+    store.settle(q(), acks).await.unwrap();
+    assert_eq!(filed_calls(&store).await, 0);
+    store.settle(q(), last).await.unwrap();
+    assert_eq!((filed_calls(&store).await, filed(&store).await), (256, 0));
+}
+
+#[tokio::test]
+async fn an_answered_call_in_the_tray_is_exported_as_a_filed_one_is() {
+    let (_folder, path) = place();
+    let store = open(&path);
+    answered_call(&store, "a", "A").await;
+    store.close().await;
+    let export = || {
+        let mut found = Vec::new();
+        let mut sink = |item| {
+            found.push(match item {
+                Item::Reply { reply, seq, expires } => format!("{reply:?} {seq} {expires}"),
+                Item::Call(it) => {
+                    format!("{:?}", (it.key, it.token, it.secret, it.job, it.reply, it.expires))
+                }
+                _ => return Ok(()),
+            });
+            Ok(())
+        };
+        Export::open(&path).unwrap().read(&mut sink).unwrap();
+        found
+    };
+    let (from_tray, store) = (export(), open(&path));
+    assert_eq!(filed_calls(&store).await, 0);
+    store.run(|tx| tx.file_tray()).await.unwrap();
+    store.close().await;
+    assert_eq!((from_tray.len(), from_tray), (2, export()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_tray_of_an_idle_store_is_filed() {
+    let (store, let_time_pass) = timed_store();
+    churn(&store, 1).await;
+    for is_overdue in [false, true] {
+        store.signals().timer_due().await;
+        store.tick().await.unwrap();
+        assert_eq!(saved_bytes(&store).await == 0, is_overdue);
+        let_time_pass();
+    }
 }

@@ -11,7 +11,7 @@ use rusqlite::{Connection, ErrorCode};
 
 use super::file::{Database, OpenError, Problem};
 use super::ledger::Ledger;
-use super::tray::Tray;
+use super::tray::{LONGEST_STAY, Tray};
 use super::tx::{Effects, Health, Tx};
 use super::work::{Allowance, UPKEEP};
 use crate::store::time::{system_now, until};
@@ -300,6 +300,9 @@ impl Writer {
             && (effects.ticked || Some(at) != timer_before)
         {
             self.signals.timer(until(now, at));
+        }
+        if self.tray.as_ref().is_some_and(|tray| !tray.is_empty()) {
+            self.signals.timer(LONGEST_STAY);
         }
         self.unraised.push(effects);
     }

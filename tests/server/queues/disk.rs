@@ -268,7 +268,9 @@ async fn a_store_of_format_1_opens() {
 #[tokio::test]
 async fn a_store_of_format_3_opens() {
     let server = open_fixture(include_bytes!("../../fixtures/format-3.db")).await;
-    assert_eq!(server.get("/call/tray/answered").await.said(), (200, "reply"));
+    for (id, reply) in [("filed", "reply"), ("large", &"0".repeat(5000)), ("answered", "reply")] {
+        assert_eq!(server.get(&format!("/call/tray/{id}")).await.said(), (200, reply));
+    }
     let leased = &server.get("/queues/tray/jobs?state=leased").await.json()["jobs"][0];
     assert_eq!((&leased["body"], &leased["worker"]), (&json!("leased"), &json!("worker")));
 
