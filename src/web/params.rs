@@ -18,6 +18,7 @@ pub trait Params {
     }
 
     /// The value as `parse` reads it, or a 400 that names it.
+    #[inline]
     fn parse<T, E: Display>(
         &self,
         name: &str,

@@ -206,6 +206,11 @@ impl Conversation for Work {
         Ok(if has_more { Said::Some } else { Said::All })
     }
 
+    /// Acks free slots, and jobs for those often follow at once. They then share a write.
+    fn is_unhurried(&self) -> bool {
+        self.unwritten.is_empty()
+    }
+
     fn wrote(&mut self, link: &Link) {
         let written = link.socket.written();
         while let Some((_, lease)) = self.unwritten.pop_front_if(|(start, _)| *start < written) {

@@ -196,13 +196,14 @@ impl Hub {
 
     /// A call counts as pushed only now, since the store counts those that it is handed.
     fn end(&mut self, call: Call, outcome: CallOutcome) {
-        let totals = &mut self.line(&call.job.queue).totals;
-        totals.pushed += 1;
-        *match outcome {
-            CallOutcome::Reply(_) => &mut totals.acked,
-            CallOutcome::Failed(_) => &mut totals.died,
-            CallOutcome::Cancelled => &mut totals.cancelled,
-        } += 1;
+        self.change_line(&call.job.queue, |Line { totals, .. }| {
+            totals.pushed += 1;
+            *match outcome {
+                CallOutcome::Reply(_) => &mut totals.acked,
+                CallOutcome::Failed(_) => &mut totals.died,
+                CallOutcome::Cancelled => &mut totals.cancelled,
+            } += 1;
+        });
         drop(call.caller.send(Fate::Ended(outcome)));
     }
 }

@@ -158,12 +158,10 @@ impl Hub {
     }
 
     pub(super) fn enqueue(&mut self, queue: &QueueName, id: JobId, at_front: bool, now: Instant) {
-        let line = self.line(queue);
-        if at_front {
-            line.waiting.push_front(id)
-        } else {
-            line.waiting.push_back(id)
-        }
+        self.change_line(queue, |line| match at_front {
+            true => line.waiting.push_front(id),
+            false => line.waiting.push_back(id),
+        });
         while let Some(line) = self.lines.get_mut(queue)
             && line.may_hand_out(self.epoch)
             && let Some(seat) = line.least_busy(&self.seats)
@@ -175,6 +173,14 @@ impl Hub {
 
     pub(super) fn line(&mut self, queue: &QueueName) -> &mut Line {
         self.lines.entry(queue.clone()).or_default()
+    }
+
+    /// [`Self::line`] with no clone of the name, whose count is an atomic.
+    pub(super) fn change_line(&mut self, queue: &QueueName, change: impl FnOnce(&mut Line)) {
+        match self.lines.get_mut(queue) {
+            Some(line) => change(line),
+            None => change(self.line(queue)),
+        }
     }
 
     /// Does nothing if the caller has left.

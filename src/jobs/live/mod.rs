@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
 use self::hub::{FIRST_ID, Fate, Hub, PATIENCE, has_a_rule};
 pub use self::seat::Seat;
@@ -63,12 +63,12 @@ pub fn node_of(key: &str) -> Option<NodeId> {
 }
 
 /// A call in the hub. Dropping it withdraws the call.
-struct Ticket<'a> {
-    queues: &'a Queues,
+struct Ticket {
+    queues: Queues,
     id: Option<JobId>,
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for Ticket {
     fn drop(&mut self) {
         self.id.into_iter().for_each(|id| self.queues.hub().withdraw(id));
     }
@@ -99,43 +99,56 @@ impl Queues {
         hub
     }
 
-    /// `None` if `deadline` came first. That, or dropping the future, cancels the call.
-    pub async fn call_live(&self, job: NewJob, deadline: Instant) -> Result<Option<CallOutcome>> {
+    /// Begins the call. Drop the future to cancel it, as is due at `deadline`: it keeps no time
+    /// itself, and holds no job, so that many are cheap. `None` is a call that ran out of time.
+    pub fn call_live(
+        &self,
+        job: NewJob,
+        now: Instant,
+        deadline: Instant,
+    ) -> impl Future<Output = Result<Option<CallOutcome>>> + use<> {
         self.0.live.made.fetch_add(1, Relaxed);
-        let calling = async {
-            let mut job = match self.offer(job, None) {
-                Offer::Unread(job) => Box::pin(self.offer_anew(*job)).await?,
-                offer => offer,
-            };
-            if let Offer::Taken(mut ticket, fate, own) = job {
-                let fate = fate.await;
-                ticket.id = None;
-                job = match fate {
-                    Ok(Fate::Ended(outcome)) => return Ok(Some(outcome)),
-                    Ok(Fate::Stored(job, delay)) => {
-                        Offer::Refused(Box::new(own.renew(&job, delay)))
+        let (queue, mut offer) = (job.queue.clone(), self.offer(job, None, now));
+        let mut ticket = Ticket { queues: self.clone(), id: offer.id() };
+        async move {
+            let outcome = loop {
+                offer = match offer {
+                    Offer::Unread(job) => Box::pin(ticket.queues.offer_anew(*job)).await?,
+                    Offer::Taken(_, fate, own) => match fate.await {
+                        Ok(Fate::Ended(outcome)) => break Some(outcome),
+                        Ok(Fate::Stored(job, delay)) => {
+                            Offer::Refused(Box::new(own.renew(&job, delay)))
+                        }
+                        Err(_) => break None,
+                    },
+                    Offer::Refused(job) => {
+                        break Box::pin(ticket.queues.call_through_store(*job, deadline)).await?;
                     }
-                    Err(_) => return Ok(None),
                 };
+                ticket.id = offer.id();
+            };
+            ticket.id = None;
+            if let Some(CallOutcome::Reply(_)) = outcome {
+                ticket.queues.time_reply(&queue, now.elapsed());
             }
-            let (Offer::Refused(job) | Offer::Unread(job)) = job else { return Ok(None) };
-            Box::pin(self.call_through_store(*job, deadline)).await
-        };
-        timeout_at(deadline, calling).await.unwrap_or(Ok(None))
+            Ok(outcome)
+        }
     }
 
-    async fn offer_anew(&self, job: NewJob) -> Result<Offer<'_>> {
+    async fn offer_anew(&self, job: NewJob) -> Result<Offer> {
         let epoch = self.store().signals().settings_epoch();
         let settings = self.store().queue(job.queue.clone()).await?.map(|queue| queue.settings);
-        Ok(match settings {
-            Some(settings) => self.offer(job, Some((epoch, settings))),
-            None => Offer::Refused(Box::new(job)),
+        let Some(settings) = settings else { return Ok(Offer::Refused(Box::new(job))) };
+        Ok(match self.offer(job, Some((epoch, settings)), Instant::now()) {
+            // They have changed again.
+            Offer::Unread(job) => Offer::Refused(job),
+            offer => offer,
         })
     }
 
     /// `read` is the queue's settings, if they have just been read.
-    fn offer(&self, job: NewJob, read: Option<(u64, QueueSettings)>) -> Offer<'_> {
-        let (mut hub, now) = (self.hub(), Instant::now());
+    fn offer(&self, job: NewJob, read: Option<(u64, QueueSettings)>, now: Instant) -> Offer {
+        let mut hub = self.hub();
         let epoch = hub.epoch;
         let line = hub.lines.get_mut(&job.queue).filter(|line| !line.seats.is_empty());
         let Some(line) = line.filter(|_| job.label.is_none() && job.group.is_none()) else {
@@ -156,7 +169,7 @@ impl Queues {
             self.0.live.stirred.notify_one();
         }
         hub.submit(Arc::new(Job::unstored(id, job, system_now())), caller, now);
-        Offer::Taken(Ticket { queues: self, id: Some(id) }, fate, own)
+        Offer::Taken(id, fate, own)
     }
 
     async fn call_through_store(
@@ -235,11 +248,17 @@ impl Queues {
     }
 }
 
-enum Offer<'a> {
-    Taken(Ticket<'a>, oneshot::Receiver<Fate>, Own),
+enum Offer {
+    Taken(JobId, oneshot::Receiver<Fate>, Own),
     /// The queue's settings must be read first.
     Unread(Box<NewJob>),
     Refused(Box<NewJob>),
+}
+
+impl Offer {
+    fn id(&self) -> Option<JobId> {
+        if let Self::Taken(id, ..) = self { Some(*id) } else { None }
+    }
 }
 
 /// What the caller asked for, as opposed to what the queue's settings made of it.

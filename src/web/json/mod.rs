@@ -61,13 +61,29 @@ fn any<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
     })
 }
 
+/// One of 64 bits. A message is asked for dozens of names, and this rules out most that it lacks.
+#[inline]
+fn mark(name: &str) -> u64 {
+    let ends = name.as_bytes().first().zip(name.as_bytes().last());
+    let sum = ends.map_or(0, |(&first, &last)| usize::from(first) + 3 * usize::from(last));
+    1 << ((sum + 7 * name.len()) % 64)
+}
+
 /// An object whose values are read on demand. `null` counts as absent.
 #[derive(Default)]
-pub struct Fields<'a>(Vec<(Cow<'a, str>, &'a str)>);
+pub struct Fields<'a> {
+    members: Vec<(Cow<'a, str>, &'a str)>,
+    /// The [`mark`] of each name.
+    marks: u64,
+}
 
 impl<'a> Fields<'a> {
+    fn with_room() -> Self {
+        Self { members: Vec::with_capacity(8), marks: 0 }
+    }
+
     fn plain(frame: &'a [u8]) -> Option<Self> {
-        let mut fields = Self(Vec::with_capacity(8));
+        let mut fields = Self::with_room();
         let add = |name: &'a str, value| fields.add(name.into(), value).ok();
         plain::each_member(str::from_utf8(frame).ok()?, add).map(|()| fields)
     }
@@ -75,16 +91,17 @@ impl<'a> Fields<'a> {
     fn add(&mut self, name: Cow<'a, str>, value: &'a str) -> Result<(), String> {
         if self.has(&name) {
             return Err(format!("duplicate field `{name:.100}`"));
-        } else if self.0.len() == MAX_FIELDS {
+        } else if self.members.len() == MAX_FIELDS {
             return Err("too many fields".into());
         }
-        self.0.push((name, value));
+        self.marks |= mark(&name);
+        self.members.push((name, value));
         Ok(())
     }
 
     /// Of the fields that have a value.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(|(_, value)| *value != "null").map(|(name, _)| &**name)
+        self.members.iter().filter(|(_, value)| *value != "null").map(|(name, _)| &**name)
     }
 
     pub fn allow_only(&self, known: &[&[&str]]) -> Result<(), Problem> {
@@ -95,19 +112,32 @@ impl<'a> Fields<'a> {
         })
     }
 
+    #[inline]
+    fn find(&self, name: &str) -> Option<&'a str> {
+        if self.marks & mark(name) == 0 {
+            return None;
+        }
+        self.members.iter().find(|(found, _)| found == name).map(|(_, value)| *value)
+    }
+
     /// Even if it is null.
     pub fn has(&self, name: &str) -> bool {
-        self.0.iter().any(|(found, _)| found == name)
+        self.find(name).is_some()
     }
 
     /// The value as it was written.
+    #[inline]
     pub fn raw(&self, name: &str) -> Option<&'a str> {
-        let (_, value) = self.0.iter().find(|(found, _)| found == name)?;
-        Some(*value).filter(|value| *value != "null")
+        self.find(name).filter(|value| *value != "null")
     }
 
+    /// Inlined, as the others are, so that the name is a constant.
+    #[inline(always)]
     pub fn string(&self, name: &str) -> Result<Option<Cow<'a, str>>, Problem> {
-        let Some(raw) = self.raw(name) else { return Ok(None) };
+        self.raw(name).map_or(Ok(None), |raw| Self::as_string(name, raw))
+    }
+
+    fn as_string(name: &str, raw: &'a str) -> Result<Option<Cow<'a, str>>, Problem> {
         match plain::unquoted(raw) {
             Some(text) if memchr::memchr(b'\\', text.as_bytes()).is_none() => Ok(Some(text.into())),
             Some(_) => {
@@ -116,22 +146,28 @@ impl<'a> Fields<'a> {
             None => Err(refuse(format!("{name}: expected a string"))),
         }
     }
+
+    fn as_scalar(name: &str, raw: &'a str) -> Result<Option<Cow<'a, str>>, Problem> {
+        Ok(match raw {
+            _ if raw.starts_with('"') => Self::as_string(name, raw)?,
+            _ if raw.starts_with(['{', '[']) => {
+                return Err(refuse(format!("{name}: expected a number or a string")));
+            }
+            "true" | "false" => Some(raw.into()),
+            _ if raw.bytes().all(|byte| byte.is_ascii_digit()) => Some(raw.into()),
+            // 1e3 and 5.0 are whole numbers too.
+            _ => Some(raw.parse::<f64>().map_or(raw.into(), |it| it.to_string().into())),
+        })
+    }
 }
 
 impl Params for Fields<'_> {
+    #[inline(always)]
     fn scalar(&self, name: &str) -> Result<Option<Cow<'_, str>>, Problem> {
-        Ok(match self.raw(name) {
-            None => None,
-            Some(raw) if raw.starts_with('"') => self.string(name)?,
-            Some(raw) if raw.starts_with(['{', '[']) => {
-                return Err(refuse(format!("{name}: expected a number or a string")));
-            }
-            Some(raw) if raw.bytes().all(|byte| byte.is_ascii_digit()) => Some(raw.into()),
-            // 1e3 and 5.0 are whole numbers too.
-            Some(raw) => Some(raw.parse::<f64>().map_or(raw.into(), |it| it.to_string().into())),
-        })
+        self.raw(name).map_or(Ok(None), |raw| Self::as_scalar(name, raw))
     }
 
+    #[inline(always)]
     fn text(&self, name: &str) -> Result<Option<String>, Problem> {
         Ok(self.string(name)?.map(Cow::into_owned))
     }
@@ -151,7 +187,7 @@ impl<'de: 'a, 'a> Deserialize<'de> for Fields<'a> {
             }
 
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Fields<'de>, A::Error> {
-                let mut fields = Fields(Vec::with_capacity(8));
+                let mut fields = Fields::with_room();
                 while let Some((Name(name), value)) = map.next_entry::<_, &RawValue>()? {
                     fields.add(name, value.get()).map_err(de::Error::custom)?;
                 }

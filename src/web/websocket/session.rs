@@ -3,11 +3,12 @@
 
 use std::borrow::Cow;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use tokio::task::yield_now;
 use tokio::time::{Sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -56,6 +57,11 @@ pub trait Conversation: Send + Sized + 'static {
     /// Queues what is due, and arranges to be woken for more. It follows each turn of reading.
     fn speak(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Result<Said, End>;
 
+    /// Whether all that `speak` has just queued may wait a turn of the runtime, for company.
+    fn is_unhurried(&self) -> bool {
+        false
+    }
+
     /// More of what was queued has been written.
     fn wrote(&mut self, _: &Link) {}
 
@@ -84,6 +90,8 @@ pub struct Link {
     pub now: Instant,
     /// The socket did not take all of the last write.
     blocked: bool,
+    /// The last turn put its write off.
+    has_lingered: bool,
     alarm: Pin<Box<Sleep>>,
     expiry: Option<Instant>,
 }
@@ -99,8 +107,10 @@ pub(super) fn run<C: Conversation>(
     let now = Instant::now();
     let (liveness, alarm) = (Liveness::new(patience, now), Box::pin(sleep_until(now.into())));
     // Boxed, as is the ending, since this future is most of what an idle socket costs.
-    let mut parts =
-        Box::new((Link { socket, liveness, now, blocked: false, alarm, expiry }, conversation));
+    let mut parts = Box::new((
+        Link { socket, liveness, now, blocked: false, has_lingered: false, alarm, expiry },
+        conversation,
+    ));
     let mut stopped = stop.map(|stop| Box::pin(stop.child_token().cancelled_owned()));
     async move {
         let end = poll_fn(|cx| {
@@ -138,6 +148,17 @@ impl Link {
             // Reading comes first, so that nothing more is written to a client that has closed.
             let is_drained = self.read(cx, talk)?;
             let said = talk.speak(cx, self)?;
+            let may_linger = !std::mem::take(&mut self.has_lingered) && said == Said::All;
+            // Polled once, `yield_now` has us woken after the tasks whose input has arrived.
+            if may_linger
+                && self.socket.backlog() > 0
+                && self.has_room()
+                && talk.is_unhurried()
+                && pin!(yield_now()).poll(cx).is_pending()
+            {
+                self.has_lingered = true;
+                return Ok(());
+            }
             if let Some(number) = self.liveness.ping(self.now) {
                 self.socket.queue_ping(Bytes::copy_from_slice(&number));
                 if self.liveness.is_settled() {

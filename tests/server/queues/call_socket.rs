@@ -121,6 +121,32 @@ async fn leaving_cancels_only_a_live_call() {
 }
 
 #[tokio::test]
+async fn each_live_call_ends_at_its_own_deadline() {
+    let server = Server::start().await;
+    let mut worker = server.worker("cancel=1&prefetch=10").await;
+    let mut caller = server.socket("/call").await;
+    let live = |name: &str, wait| call(name, json!({ "live": true, "wait": wait, "body": name }));
+    let began = std::time::Instant::now();
+    for (name, wait) in [("patient", "1h"), ("second", "1500ms"), ("first", "1s")] {
+        caller.send_json(live(name, wait)).await;
+    }
+    let mut jobs = std::collections::HashMap::new();
+    for _ in 0..3 {
+        let job = worker.expect("job").await;
+        jobs.insert(job["body"].as_str().unwrap().to_owned(), job);
+    }
+    for (name, millis) in [("first", 1000), ("second", 1500)] {
+        let reply = caller.json().await;
+        assert_eq!((&reply["ref"], &reply["code"]), (&json!(name), &json!("call_timeout")));
+        assert!(began.elapsed().as_millis() >= millis, "{name} ended early");
+        assert_eq!(worker.expect("cancel").await["lease"], jobs[name]["lease"]);
+    }
+    worker.settle(&jobs["patient"], json!({ "type": "ack", "body": "done" })).await;
+    assert_eq!(caller.json().await["body"], "done");
+    server.until_metric("esub_buffered_bytes", 0).await;
+}
+
+#[tokio::test]
 async fn a_flood_with_no_worker_is_refused_within_the_budget() {
     let server = Server::with(&[("ESUB_MAX_BUFFERED", "1MiB"), ("ESUB_MAX_BODY", "1MiB")]).await;
     let mut flood = server.socket("/call").await;

@@ -3,10 +3,11 @@
 use std::pin::pin;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use http::StatusCode;
 use percent_encoding::percent_encode;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use crate::api::granted::Granted;
 use crate::api::input::check_key;
@@ -27,7 +28,7 @@ const OVERHEAD: usize = 2048;
 pub struct Order {
     job: NewJob,
     began: Instant,
-    deadline: Instant,
+    pub deadline: Instant,
     /// `None` for a live call.
     pub durable: Option<Durable>,
     charge: Charge,
@@ -94,23 +95,30 @@ impl Order {
         Ok(app.queues.begin_call(&durable.key, call).await?.state.job)
     }
 
+    /// At the deadline, drop the future and answer with [`late`].
+    pub fn begin_live(self, app: &App) -> impl Future<Output = Result<Content, Problem>> + use<> {
+        let Self { job, began, deadline, charge, .. } = self;
+        app.queues.call_live(job, began, deadline).map(move |outcome| {
+            drop(charge);
+            outcome?.map_or_else(|| Err(late()), reply)
+        })
+    }
+
     /// Waits for the reply, or for `shutdown`. A durable call is begun even then, so that its
     /// caller can be told where to collect it. `job_id` is set as soon as it is in the store.
     pub async fn carry_out(
-        self,
+        mut self,
         app: &App,
         shutdown: impl Future<Output = ()>,
         job_id: &mut Option<JobId>,
     ) -> Result<Content, Problem> {
-        let Self { job, began, deadline, durable, mut charge } = self;
+        let Some(Durable { id, key, token }) = self.durable.take() else {
+            let calling = pin!(timeout_at(self.deadline, self.begin_live(app)));
+            return unless(shutdown, calling).await?.unwrap_or_else(|_| Err(late()));
+        };
+        let Self { job, began, deadline, mut charge, .. } = self;
         let queue = job.queue.clone();
         let reply = |it| reply(it).inspect(|_| app.queues.time_reply(&queue, began.elapsed()));
-        let Some(Durable { id, key, token }) = durable else {
-            const LATE: &str = "No reply in time; the call is cancelled";
-            let late = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_timeout", LATE));
-            let calling = pin!(app.queues.call_live(job, deadline));
-            return unless(shutdown, calling).await??.map_or_else(late, reply);
-        };
         let mut call = app.queues.begin_call(&key, Call { id, token, job }).await?;
         *job_id = Some(call.state.job);
         charge.shrink_to(OVERHEAD);
@@ -118,6 +126,11 @@ impl Order {
         let pending = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_pending", PENDING));
         unless(shutdown, pin!(call.outcome(deadline))).await??.map_or_else(pending, reply)
     }
+}
+
+pub fn late() -> Problem {
+    const LATE: &str = "No reply in time; the call is cancelled";
+    Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_timeout", LATE)
 }
 
 async fn unless<T>(

@@ -1,9 +1,10 @@
 //! `GET /call`: a websocket with many calls in flight, answered in any order.
 
 use std::future::pending;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::response::Response;
 use bytes::Bytes;
@@ -12,8 +13,10 @@ use futures_util::future::{AbortHandle, Abortable, BoxFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use http::StatusCode;
+use tokio::task::unconstrained;
+use tokio::time::{Sleep, sleep_until};
 
-use super::making::{Durable, Order, may_yet_come};
+use super::making::{Durable, Order, late, may_yet_come};
 use crate::api::granted::Granted;
 use crate::api::input::Input;
 use crate::api::jobs::frames::{self, Frames, typed};
@@ -33,6 +36,8 @@ const MAX_IN_FLIGHT: usize = 10_000;
 const MAX_UNREAD: usize = 1 << 20;
 /// The message for a reply of this size is small, whatever it has to escape.
 const TINY: usize = SMALL / 8;
+/// The least time between two searches for live calls that are past their deadlines.
+const SEARCH_PAUSE: Duration = Duration::from_millis(10);
 
 /// Make many calls over one websocket
 #[utoipa::path(get, path = "/call", operation_id = "call_socket", tag = "queues",
@@ -46,6 +51,8 @@ pub async fn open(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
         frames: Frames::new(input.query().switch("batch")? == Some(true)),
         open: HashMap::default(),
         calls: FuturesUnordered::new(),
+        alarm: None,
+        searched: Instant::now(),
         unread: app.budget.charge(),
     };
     let patience = Patience { stall: Some(app.config.replies.slow_timeout), ..Patience::default() };
@@ -63,6 +70,9 @@ struct Caller {
     frames: Frames,
     open: HashMap<Ref, Open>,
     calls: FuturesUnordered<Abortable<BoxFuture<'static, Ended>>>,
+    /// Rings by the first deadline of a live call. A timer for each was a thirtieth of its cost.
+    alarm: Option<Pin<Box<Sleep>>>,
+    searched: Instant,
     /// Covers the small replies that wait for a caller who has fallen behind.
     unread: Charge,
 }
@@ -70,6 +80,8 @@ struct Caller {
 struct Open {
     abort: AbortHandle,
     began: Instant,
+    /// For a live call.
+    deadline: Option<Instant>,
     /// With its token.
     durable: Option<Box<(Durable, String)>>,
 }
@@ -111,27 +123,57 @@ impl Caller {
             let detail = format!("This socket has {MAX_IN_FLIGHT} calls in flight");
             return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, "too_many_calls", detail));
         }
-        let (app, limits) = (Arc::clone(&self.app), &self.app.config.limits);
+        let (app, limits) = (&self.app, &self.app.config.limits);
         let (mut job, asked, token) = messages::call(limits.max_key, fields)?;
         if job.content.body.len() > limits.max_body {
             return Err(body::too_large(limits.max_body));
         } else if job.content.body.len() > SMALL {
             job.content.body = app.budget.hold(job.content.body)?;
         }
-        let order = Order::new(&app, &self.granted, job, asked, token.as_bytes(), link.now.into())?;
+        let order = Order::new(app, &self.granted, job, asked, token.as_bytes(), link.now.into())?;
         let durable = order.durable.clone().map(|durable| Box::new((durable, token)));
         let (reference, (abort, registration)) = (Ref::from(reference), AbortHandle::new_pair());
-        let is_durable = durable.is_some();
-        self.open.insert(Arc::clone(&reference), Open { abort, began: link.now, durable });
+        let deadline = durable.is_none().then(|| order.deadline.into_std());
+        let open = Open { abort, began: link.now, deadline, durable };
+        self.open.insert(Arc::clone(&reference), open);
+        if let Some(deadline) = deadline {
+            let calling = order.begin_live(app).map(|result| (reference, result));
+            self.calls.push(Abortable::new(unconstrained(calling).boxed(), registration));
+            self.ring_by(deadline);
+            return Ok(());
+        }
+        let app = Arc::clone(app);
         // At shutdown it is the socket that ends its calls.
         let calling = async move { (reference, order.carry_out(&app, pending(), &mut None).await) };
-        let mut calling = tokio::task::unconstrained(calling).boxed();
+        let mut calling = unconstrained(calling).boxed();
         // A durable call goes on even if its caller leaves with the next message.
-        match is_durable.then(|| calling.as_mut().now_or_never()).flatten() {
+        match calling.as_mut().now_or_never() {
             Some((reference, result)) => self.conclude(&reference, result, link),
             None => self.calls.push(Abortable::new(calling, registration)),
         }
         Ok(())
+    }
+
+    fn ring_by(&mut self, time: Instant) {
+        let time = time.max(self.searched + SEARCH_PAUSE);
+        if self.alarm.as_ref().is_none_or(|alarm| time < alarm.deadline().into_std()) {
+            self.alarm = Some(Box::pin(sleep_until(time.into())));
+        }
+    }
+
+    fn end_late_calls(&mut self, link: &mut Link) {
+        let (now, mut overdue) = (Instant::now(), Vec::new());
+        for (reference, open) in &self.open {
+            if open.deadline.is_some_and(|deadline| deadline <= now) {
+                open.abort.abort();
+                overdue.push(Arc::clone(reference));
+            }
+        }
+        overdue.iter().for_each(|reference| self.conclude(reference, Err(late()), link));
+        (self.alarm, self.searched) = (None, now);
+        if let Some(next) = self.open.values().filter_map(|open| open.deadline).min() {
+            self.ring_by(next);
+        }
     }
 
     fn conclude(&mut self, reference: &str, result: Result<Content, Problem>, link: &mut Link) {
@@ -176,7 +218,7 @@ impl Caller {
         Ok(())
     }
 
-    fn record(&self, success: bool, took: std::time::Duration) {
+    fn record(&self, success: bool, took: Duration) {
         let (event, route, method) = (Event::Request, "call", "message");
         let labels = Labels { event, route, method, success, auth: false, confirmed: false };
         self.app.metrics.record(labels, None, Tally::of(took));
@@ -193,7 +235,7 @@ impl Conversation for Caller {
             match messages::from_caller(fields)? {
                 FromCaller::Call(reference) => {
                     if let Err(problem) = self.begin(reference, fields, link) {
-                        self.record(false, std::time::Duration::ZERO);
+                        self.record(false, Duration::ZERO);
                         self.frames.write("reply", link, |to| {
                             write_problem(reference, &problem, None, to)
                         });
@@ -213,10 +255,16 @@ impl Conversation for Caller {
 
     /// Calls end whether or not the caller reads, so that what they hold is given up.
     fn speak(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Result<Said, End> {
-        while let Poll::Ready(Some(ended)) = self.calls.poll_next_unpin(cx) {
-            if let Ok((reference, result)) = ended {
-                self.conclude(&reference, result, link);
+        loop {
+            while let Poll::Ready(Some(ended)) = self.calls.poll_next_unpin(cx) {
+                if let Ok((reference, result)) = ended {
+                    self.conclude(&reference, result, link);
+                }
             }
+            if self.alarm.as_mut().is_none_or(|alarm| alarm.poll_unpin(cx).is_pending()) {
+                break;
+            }
+            self.end_late_calls(link);
         }
         self.frames.finish(link);
         Ok(Said::All)
