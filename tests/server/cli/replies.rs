@@ -95,6 +95,13 @@ async fn a_closed_pipe_ends_a_psub_quietly_and_the_pool_gets_its_reply() {
     server.until_held("/psub/k").await;
     let mut other = server.socket("/psub/k?shared=1").await;
     psub.close_stdout();
+    // A process that another test is starting has a copy of our end until its exec.
+    let pipe = format!("/proc/{}/fd/1", psub.child.id().unwrap());
+    let is_broken = async || {
+        let kind = std::fs::write(&pipe, "probe").err().map(|error| error.kind());
+        kind == Some(std::io::ErrorKind::BrokenPipe)
+    };
+    eventually("the pipe has no reader", is_broken).await;
     server.post("/rep/k", "for the first member").await;
     assert_eq!(psub.end().await.said(), (0, "", ""));
     assert_eq!(other.text().await, "for the first member");
