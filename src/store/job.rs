@@ -273,7 +273,9 @@ impl FromStr for Lease {
     type Err = ();
 
     fn from_str(text: &str) -> Result<Self, ()> {
-        let (job, nonce) = text.split_once('-').ok_or(())?;
+        // For so short a text, a loop is faster than the search in `split_once`.
+        let dash = text.bytes().position(|byte| byte == b'-').ok_or(())?;
+        let (job, nonce) = (&text[..dash], &text[dash + 1..]);
         let nonce = u64::from_str_radix(nonce, 16).map_err(drop)?;
         Ok(Self { job: job.parse().map_err(drop)?, nonce })
     }

@@ -111,16 +111,19 @@ impl<'a> JobView<'a> {
         to.text("id", itoa::Buffer::new().format(self.id));
         to.text("queue", self.queue);
         self.lease.into_iter().for_each(|lease| write_lease(lease, to));
-        to.value("attempts", self.attempts);
-        to.value("max_attempts", self.max_attempts);
+        to.whole("attempts", self.attempts);
+        to.whole("max_attempts", self.max_attempts);
         to.optional("timeout", self.timeout);
-        to.value("priority", self.priority);
+        to.whole("priority", self.priority);
         to.text("label", self.label);
         to.text("unique", self.unique);
         to.text("group", self.group);
         to.text("traceparent", self.traceparent);
         to.text("tracestate", self.tracestate);
-        to.value("attributes", self.attributes);
+        match self.attributes.is_empty() {
+            true => to.raw("attributes", "{}"),
+            false => to.value("attributes", self.attributes),
+        }
         to.value("created", self.created);
         to.optional("due", self.due);
         to.optional("expires", self.expires);
@@ -131,7 +134,7 @@ impl<'a> JobView<'a> {
         to.flag("live", self.live);
         to.text("reply_to", self.reply_to.as_deref());
         to.text("content_type", self.content_type);
-        to.value("size", self.size);
+        to.whole("size", self.size);
         write_body(&self.body, to);
     }
 }
@@ -170,7 +173,7 @@ impl Settlement {
             LeaseText::Parsed(lease) => write_lease(*lease, to),
             LeaseText::Given(text) => to.text("lease", &**text),
         }
-        to.value("ok", self.ok);
+        to.raw("ok", if self.ok { "true" } else { "false" });
         to.text("code", self.code);
         to.text("detail", self.detail.as_deref());
         to.flag("cancelled", self.cancelled);

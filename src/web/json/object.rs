@@ -37,6 +37,11 @@ impl Object<'_> {
     }
 
     #[inline]
+    pub fn whole(&mut self, name: &'static str, number: impl itoa::Integer) {
+        self.raw(name, itoa::Buffer::new().format(number));
+    }
+
+    #[inline]
     pub fn value(&mut self, name: &'static str, value: impl Serialize) {
         serialize(self.name(name), &value);
     }
