@@ -1,6 +1,6 @@
 import esubd
 import pytest
-from support import background
+from support import background, run_program
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,32 @@ def test_many_waiting_subs_leave_a_connection_for_the_replies(server, client):
     for number, reply in enumerate(replies):
         client.rep(f"k{number}", str(number))
         assert int(reply()) == number
+
+
+BURSTS = """
+import asyncio, os, resource, sys
+import esubd
+from esubd import _http
+
+_http.LONGEST_IDLE = 3600
+_, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+resource.setrlimit(resource.RLIMIT_NOFILE, (int(sys.argv[1]), hard))
+
+async def main():
+    async with esubd.AsyncClient() as client:
+        before = len(os.listdir("/dev/fd"))
+        await asyncio.gather(*[client.push("q", "") for _ in range(500)])
+        # A closed transport lets go of its socket in the next turn.
+        await asyncio.sleep(0)
+        print(len(os.listdir("/dev/fd")) - before)
+
+asyncio.run(main())
+"""
+
+
+@pytest.mark.parametrize(("files", "kept"), [(1024, 256), (4096, 500)])
+def test_a_burst_keeps_its_connections_where_files_are_plenty(server, files, kept):
+    assert run_program(server, BURSTS, str(files)) == [str(kept)]
 
 
 def test_stored_replies(client):

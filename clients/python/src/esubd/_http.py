@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import os
 from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
@@ -16,8 +17,8 @@ from ._settings import Settings
 
 log = logging.getLogger("esubd.http")
 
-#: For each address. Busy ones have no bound: waiting subs would take all, and starve their replies.
-MOST_IDLE = 256
+#: The least and the most that `most_idle` gives.
+_IDLE_BOUNDS = (256, 4096)
 #: Seconds. A proxy that closes an idle connection as it is used again would lose the request.
 LONGEST_IDLE = 5.0
 _LARGEST_HEAD = 256 * 1024
@@ -46,9 +47,19 @@ def origin(address: str) -> Origin:
     return Origin(url.hostname or "", port, is_secure, authority, quote(url.path, safe="/%:"))
 
 
+def most_idle() -> int:
+    """The idle connections kept for each address: enough that a burst need not connect again, and
+    a small share of the process's files. Busy ones have no bound, since waiting subs would take
+    all and starve their replies."""
+    least, most = _IDLE_BOUNDS
+    files = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 0
+    return min(max(least, files // 4), most)
+
+
 class Pool:
     def __init__(self, settings: Settings, io: IO) -> None:
         self._settings, self._io = settings, io
+        self._most_idle = most_idle()
         self.is_closed = False
         self.forked()
         _fork.watch(self)
@@ -77,7 +88,7 @@ class Pool:
             raise
         idle = self._idle[address]
         is_clean = parser.their_state is h11.DONE and not parser.trailing_data[0]
-        if is_written and is_clean and len(idle) < MOST_IDLE:
+        if is_written and is_clean and len(idle) < self._most_idle:
             idle.append((stream, self._io.now() + LONGEST_IDLE))
         else:
             self.discard(stream)
