@@ -28,6 +28,8 @@ async fn a_repeat_on_another_node_waits_for_the_replica_too() {
     let subscribed = other.send("PUT /topics/u/subscriptions/s", &[], r#"{"queue":"q"}"#).await;
     assert_eq!(subscribed.status, 200);
     replica.signal(Signal::STOP);
+    // Shown if a write is confirmed after all: which replicas there were, and how far each had got.
+    println!("{}", primary.query::<String>(&["INFO", "replication"]).await);
     let repeats = [
         ("POST /queues/q/jobs?unique=k", "", 200),
         ("POST /call/q?id=c&wait=0", "", 504),
