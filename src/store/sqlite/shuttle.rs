@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::tx::{Effects, Tx};
-use super::writer::{Needs, Operation, Writer};
+use super::writer::{Needs, Operation, Turn, Writer};
 use crate::store::{Result, Signals, StoreError};
 
 /// The most operations in one transaction. Callers wait while as many again are queued.
@@ -91,8 +91,12 @@ async fn carry(
         to_writer.send(batch).await.ok()?;
         let (count, effects);
         (batch, count, effects) = served.recv().await?;
+        // Takers hear first. They work while the others are told, and their acks join the next batch.
+        let last_other = batch[..count].iter().rposition(|it| it.needs().turn == Turn::InOrder);
+        let others = last_other.map_or(0, |place| place + 1);
+        batch.drain(others..count).for_each(Operation::answer);
         effects.into_iter().for_each(|effects| effects.raise(&signals));
-        batch.drain(..count).for_each(Operation::answer);
+        batch.drain(..others).for_each(Operation::answer);
     }
 }
 

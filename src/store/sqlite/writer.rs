@@ -33,6 +33,7 @@ pub struct Needs {
 }
 
 /// When an operation runs among those that arrived with it.
+#[derive(PartialEq)]
 pub enum Turn {
     InOrder,
     /// A take then finds the jobs that arrived with it, and needs no commit of its own.
