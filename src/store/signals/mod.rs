@@ -1,5 +1,7 @@
 //! Wake-ups, raised by a store and awaited on this node. A signal says only "look again".
 
+mod keys;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -7,9 +9,11 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, broadcast, watch};
+use tokio::sync::{Notify, broadcast};
 use tokio::time::Instant;
 
+pub use self::keys::KeyWatch;
+use self::keys::Keys;
 use super::{CallOutcome, JobId, QueueName};
 
 /// A listener that falls this many revocations behind is told that it has missed some.
@@ -18,13 +22,10 @@ const REVOCATIONS_KEPT: usize = 1024;
 /// while anything is to fall due, the store is asked this often.
 const LONGEST_TIMER: Duration = Duration::from_secs(2);
 
-/// The job of a call, and how the call ended.
-type Ending = Option<(JobId, CallOutcome)>;
-
 #[derive(Default)]
 pub struct Signals {
     takers: Mutex<Takers>,
-    keys: Mutex<HashMap<String, watch::Sender<Ending>>>,
+    keys: Keys,
     next_timer: Mutex<Option<Instant>>,
     timer_moved: Notify,
     settings_epoch: AtomicU64,
@@ -137,25 +138,19 @@ impl Signals {
 
     /// A reply was stored under `key`, or its call ended.
     pub fn reply(&self, key: &str) {
-        self.raise_key(key, None);
+        self.keys.raise(key, None);
     }
 
     /// [`Signals::reply`], from a store that has the call's outcome at hand.
     pub fn call_ended(&self, key: &str, job: JobId, outcome: CallOutcome) {
-        self.raise_key(key, Some((job, outcome)));
-    }
-
-    fn raise_key(&self, key: &str, ending: Ending) {
-        if let Some(watchers) = self.keys.lock().get(key) {
-            watchers.send_replace(ending);
-        }
+        self.keys.raise(key, Some((job, outcome)));
     }
 
     /// Any signal may have been missed: wakes every taker and every watcher.
     pub fn everything(&self) {
         self.outdate_settings();
         self.awaited_queues().iter().for_each(|queue| self.changed(queue));
-        self.keys.lock().values().for_each(|watchers| drop(watchers.send_replace(None)));
+        self.keys.raise_all();
         let _ = self.revocations.0.send(None);
     }
 
@@ -209,8 +204,7 @@ impl Signals {
 
     /// Watches `key`. Watch before looking, so that no reply falls in between.
     pub fn watch<'a>(&'a self, key: &'a str) -> KeyWatch<'a> {
-        let receiver = self.keys.lock().entry(key.to_owned()).or_default().subscribe();
-        KeyWatch { signals: self, key, receiver: Some(receiver), has_heard: false }
+        self.keys.watch(key)
     }
 }
 
@@ -267,42 +261,6 @@ impl Drop for Taker<'_> {
         let unheard = self.bell.rung_for.lock().take();
         for (queue, label) in self.owed.take().into_iter().chain(unheard) {
             self.signals.ready(&queue, &label, 1);
-        }
-    }
-}
-
-pub struct KeyWatch<'a> {
-    signals: &'a Signals,
-    key: &'a str,
-    receiver: Option<watch::Receiver<Ending>>,
-    has_heard: bool,
-}
-
-impl KeyWatch<'_> {
-    /// Returns once the key has been signalled since the watch began or this last returned.
-    pub async fn changed(&mut self) {
-        if let Some(receiver) = &mut self.receiver {
-            // The sender stays in the map for as long as it has a receiver.
-            self.has_heard = receiver.changed().await.is_ok();
-        }
-    }
-
-    /// The outcome of the call whose job is `job`, if the last signal since the watch began
-    /// carried it. The id keeps out the outcome of an earlier call under the same key, which may
-    /// have had another token.
-    pub fn outcome(&self, job: JobId) -> Option<CallOutcome> {
-        let latest = self.receiver.as_ref()?.borrow();
-        let (ended, outcome) = latest.as_ref()?;
-        (*ended == job && (self.has_heard || latest.has_changed())).then(|| outcome.clone())
-    }
-}
-
-impl Drop for KeyWatch<'_> {
-    fn drop(&mut self) {
-        let mut keys = self.signals.keys.lock();
-        self.receiver = None;
-        if keys.get(self.key).is_some_and(watch::Sender::is_closed) {
-            keys.remove(self.key);
         }
     }
 }

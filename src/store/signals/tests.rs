@@ -54,28 +54,6 @@ fn a_taker_that_rejoins_is_woken_for_a_job_that_nobody_else_wants() {
     }
 }
 
-#[test]
-fn a_watch_carries_only_its_own_calls_outcome_and_none_from_before_it() {
-    let signals = Signals::default();
-    let mut early = signals.watch("key");
-    signals.call_ended("key", 7, CallOutcome::Cancelled);
-    assert_eq!(early.outcome(7), Some(CallOutcome::Cancelled));
-    assert!(early.changed().now_or_never().is_some());
-    assert_eq!((early.outcome(7), early.outcome(8)), (Some(CallOutcome::Cancelled), None));
-    assert_eq!(signals.watch("key").outcome(7), None);
-}
-
-#[test]
-fn a_key_is_forgotten_with_its_last_watcher() {
-    let signals = Signals::default();
-    let (first, mut second) = (signals.watch("key"), signals.watch("key"));
-    drop(first);
-    signals.reply("key");
-    assert!(second.changed().now_or_never().is_some());
-    drop(second);
-    assert!(signals.keys.lock().is_empty());
-}
-
 /// Only a tick can find that the wall clock has been stepped past a deadline.
 #[tokio::test(start_paused = true)]
 async fn a_distant_deadline_is_looked_at_every_few_seconds() {
