@@ -10,7 +10,7 @@ use crate::base::trace;
 use crate::base::units::{self, whole};
 use crate::store::{
     Attributes, Content, DEFAULT_PRIORITY, Hold, JobState, Lease, Millis, Nack, NewJob, Place,
-    QueueName, Start, Take, Trace,
+    QueueName, Start, Take, Trace, attribute_bytes,
 };
 use crate::web::json::Fields;
 use crate::web::{MAX_CONTENT_TYPE, Params, Problem, parameters};
@@ -62,8 +62,7 @@ impl JobParams {
             (Some(_), Some(_)) => return Err(Problem::invalid("at", "give delay or at, not both")),
             (delay, at) => delay.map(Start::After).or(at.map(Start::At)),
         };
-        let size: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
-        if attributes.len() > MAX_ATTRIBUTES || size > MAX_ATTRIBUTE_BYTES {
+        if attributes.len() > MAX_ATTRIBUTES || attribute_bytes(&attributes) > MAX_ATTRIBUTE_BYTES {
             let limit = format!("at most {MAX_ATTRIBUTES}, of {MAX_ATTRIBUTE_BYTES} bytes in all");
             return Err(Problem::invalid("attributes", limit));
         } else if attributes.contains_key("") {

@@ -18,6 +18,8 @@ pub fn is_answer_key(key: &str) -> bool {
 pub struct Call {
     /// What its key was made from.
     pub id: String,
+    /// The key has just been made up, so no call has it.
+    pub is_fresh: bool,
     pub token: TokenDigest,
     pub job: NewJob,
 }
@@ -51,9 +53,11 @@ impl Watched<'_> {
 impl Queues {
     /// Makes the call, or joins the one that has its key.
     pub async fn begin_call<'a>(&'a self, key: &'a CallKey, call: Call) -> Result<Watched<'a>> {
-        let (Call { id, token, job }, secret) = (call, hex(&rand::random::<[u8; 16]>()));
+        let Call { id, is_fresh, token, job } = call;
+        let secret = hex(&rand::random::<[u8; 16]>()).into();
         let watch = self.store().signals().watch(key.as_str());
-        let state = self.store().call(NewCall { key: key.clone(), id, token, secret, job }).await?;
+        let call = NewCall { key: key.clone(), id, is_fresh, token, secret, job };
+        let state = self.store().call(call).await?;
         Ok(Watched { queues: self, key, token, watch, state })
     }
 

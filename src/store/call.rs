@@ -1,5 +1,7 @@
 //! Calls: jobs that end in an outcome, which is kept for their callers.
 
+use std::sync::Arc;
+
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use sha2::{Digest, Sha256};
@@ -11,7 +13,7 @@ use crate::base::hex::hex;
 /// The key under which a call's reply is stored. It is safe in a URL, and it names the queue, so
 /// that a sharded store can keep a call beside its job.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CallKey(pub(super) String);
+pub struct CallKey(pub(super) Arc<str>);
 
 impl CallKey {
     pub const PREFIX: &str = "esub-call.";
@@ -35,11 +37,11 @@ impl CallKey {
     }
 
     fn ending_in(queue: &QueueName, end: &str) -> Self {
-        Self([Self::PREFIX, &BASE64.encode(queue.as_bytes()), ".", end].concat())
+        Self([Self::PREFIX, &BASE64.encode(queue.as_bytes()), ".", end].concat().into())
     }
 
     pub fn parse(key: &str) -> Option<Self> {
-        let key = Self(key.to_owned());
+        let key = Self(key.into());
         key.queue().map(|_| key)
     }
 
@@ -67,10 +69,12 @@ pub struct NewCall {
     pub key: CallKey,
     /// What `key` was made from.
     pub id: String,
+    /// `key` has just come from [`CallKey::fresh`], so a store need not look for it.
+    pub is_fresh: bool,
     /// The caller's: it guards the reply.
     pub token: TokenDigest,
     /// Handed to the job's takers: it guards [`Store::answer`](super::Store::answer).
-    pub secret: String,
+    pub secret: Arc<str>,
     /// Its `unique` is ignored, since the key does that job.
     pub job: NewJob,
 }
@@ -139,7 +143,7 @@ mod tests {
 
     #[test]
     fn an_id_that_a_caller_made_up_keeps_its_hashed_key() {
-        let key = |id| CallKey::new(&q(), id).0;
+        let key = |id| CallKey::new(&q(), id).0.to_string();
         assert_eq!(key("id"), "esub-call.cQ.pWFFJwzms769HdAStzlIZ33WGNSWSIvGCKPLQ841R90");
         assert_eq!(
             key("0123456789abcdef0123456789abcdef"),

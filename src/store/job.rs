@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,6 +16,11 @@ use super::{CallKey, Millis, QueueName};
 pub type JobId = u64;
 
 pub type Attributes = BTreeMap<String, String>;
+
+/// The bytes of the names and the values.
+pub fn attribute_bytes(attributes: &Attributes) -> usize {
+    attributes.iter().map(|(name, value)| name.len() + value.len()).sum()
+}
 
 pub const DEFAULT_PRIORITY: u32 = 512;
 
@@ -230,7 +236,7 @@ pub(super) struct Origin {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ReplyTo {
     pub key: CallKey,
-    pub secret: String,
+    pub secret: Arc<str>,
 }
 
 /// Names one delivery of one job.

@@ -36,8 +36,12 @@ impl NewReply {
 
     /// What the reply counts for under the size cap.
     pub fn size(&self) -> u64 {
-        let content_type = self.content.content_type.as_ref().map_or(0, String::len);
-        (Self::OVERHEAD + self.key.len() + content_type + self.content.body.len()) as u64
+        Self::size_of(&self.key, &self.content)
+    }
+
+    pub(super) fn size_of(key: &str, content: &Content) -> u64 {
+        let content_type = content.content_type.as_ref().map_or(0, String::len);
+        (Self::OVERHEAD + key.len() + content_type + content.body.len()) as u64
     }
 }
 

@@ -182,8 +182,8 @@ impl Queues {
         let trace = Trace { queues: self.clone(), key, token: TokenDigest::of(&token) };
         let life = deadline.saturating_duration_since(Instant::now()) + ORPHAN_GRACE;
         let job = NewJob { ttl: Some(job.ttl.map_or(life, |ttl| ttl.min(life))), ..job };
-        let mut call = self.begin_call(&trace.key, Call { id, token: trace.token, job }).await?;
-        call.outcome(deadline).await
+        let call = Call { id, is_fresh: true, token: trace.token, job };
+        self.begin_call(&trace.key, call).await?.outcome(deadline).await
     }
 
     pub(super) fn is_live_in(&self, id: JobId, queues: &[QueueName]) -> bool {

@@ -4,7 +4,14 @@ use super::*;
 
 fn call() -> NewCall {
     let (key, token) = (CallKey::new(&q(), "id"), TokenDigest::of(b"token"));
-    NewCall { key, id: "id".into(), token, secret: "secret".into(), job: job("question") }
+    NewCall {
+        key,
+        id: "id".into(),
+        is_fresh: false,
+        token,
+        secret: "secret".into(),
+        job: job("question"),
+    }
 }
 
 async fn outcome(rig: &Rig) -> Option<CallOutcome> {
@@ -152,7 +159,7 @@ pub async fn a_cancelled_call_takes_no_answer_and_its_job_stays_gone(rig: &Rig) 
 }
 
 pub async fn a_calls_reply_is_a_stored_reply(rig: &Rig) {
-    let (key, token) = (call().key.0, call().token);
+    let (key, token) = (call().key.0.to_string(), call().token);
     let next = ReadReplies::next(key.clone(), token, 0);
     let count = async |read| rig.read_replies(read).await.unwrap().len();
     let answer = async || {

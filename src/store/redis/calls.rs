@@ -21,10 +21,10 @@ impl Shared {
     }
 
     pub(super) async fn call(self: &Arc<Self>, call: NewCall) -> Result<CallState> {
-        let NewCall { key, id, token, secret, job } = call;
+        let NewCall { key, id, token, secret, job, .. } = call;
         let mut operation = Operation::new(self.part_of(&job.queue), Family::Flow, "call", Lasting);
         let secret_digest = TokenDigest::of(secret.as_bytes());
-        operation.push(key.as_str()).push(&token.0[..]).push(secret).push(&secret_digest.0[..]);
+        operation.push(key.as_str()).push(&token.0[..]).push(&*secret).push(&secret_digest.0[..]);
         wire::add_job(operation.push(wire::marked(&Some(id))), &job, Body::Own);
         wire::call_state(self.run(operation).await?)
     }

@@ -7,7 +7,7 @@ use super::Shared;
 use super::operation::Effect::{Lasting, Passing};
 use super::operation::{Effect, Family, Operation, exact, maybe};
 use super::wire::{self, Body, marked};
-use crate::store::{Job, NewJob, NewReply, Pushed, Result, StoreError};
+use crate::store::{Job, NewJob, NewReply, Pushed, Result, StoreError, attribute_bytes};
 
 /// For each part, the indexes of the items that belong there.
 type Shares = BTreeMap<usize, Vec<usize>>;
@@ -31,8 +31,7 @@ const SHARED_FROM: usize = 4 << 10;
 
 fn add_jobs(operation: &mut Operation, jobs: &[&NewJob]) {
     let is_large_copy = |one: &&NewJob, next: &&NewJob| {
-        let attributes = one.attributes.iter().map(|(name, value)| name.len() + value.len());
-        one.content.body.len() + attributes.sum::<usize>() >= SHARED_FROM
+        one.content.body.len() + attribute_bytes(&one.attributes) >= SHARED_FROM
             && std::ptr::eq::<[u8]>(&*one.content.body, &*next.content.body)
             && one.content.content_type == next.content.content_type
             && (&one.attributes, &one.trace) == (&next.attributes, &next.trace)

@@ -1,5 +1,7 @@
 //! Calls: a job, a caller's token, and in the end a reply or a reason, all in one row.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use super::filing::INLINE_BODY_BYTES;
@@ -13,9 +15,9 @@ use crate::store::{
 
 pub struct Call {
     job: JobId,
-    key: String,
+    key: Arc<str>,
     token: TokenDigest,
-    secret: String,
+    secret: Arc<str>,
     failure: Option<String>,
     pub cancelled: bool,
     reply: Option<u64>,
@@ -64,12 +66,10 @@ impl Tx<'_> {
 
     fn find_call(&self, key: &CallKey) -> Result<Option<Call>> {
         let in_tray = self.tray.borrow().called(key.as_str());
-        if let Some(job) = in_tray {
-            if let Some(call) = self.open_call_in_tray(job) {
-                return Ok(Some(call));
-            }
-            self.file_replies()?;
+        if let Some(call) = in_tray.and_then(|job| self.open_call_in_tray(job)) {
+            return Ok(Some(call));
         }
+        self.file_reply_of(key.as_str())?;
         self.first(select_call!("key = ?1"), (key.as_str(), self.now), Call::read)
     }
 
@@ -106,8 +106,9 @@ impl Tx<'_> {
     pub fn call(&mut self, call: &NewCall) -> Result<CallState> {
         const FILED: &str = "SELECT job, size FROM calls WHERE key = ?1 -- filed only";
         let key = call.key.as_str();
-        let is_known = self.tray.borrow().called(key).is_some()
-            || self.value::<JobId>(FILED, [key])?.is_some();
+        let is_known = !call.is_fresh
+            && (self.tray.borrow().called(key).is_some()
+                || self.value::<JobId>(FILED, [key])?.is_some());
         if is_known && let Some(state) = self.call_state(&call.key, call.token)? {
             return Ok(state);
         }
@@ -150,7 +151,7 @@ impl Tx<'_> {
             None if call.cancelled => Some(CallOutcome::Cancelled),
             None => call.failure.map(CallOutcome::Failed),
             Some(seq) => {
-                let read = ReadReplies::next(call.key, token, seq.saturating_sub(1));
+                let read = ReadReplies::next(call.key.to_string(), token, seq.saturating_sub(1));
                 let Some(reply) = self.read_replies(&read)?.pop() else { return Ok(None) };
                 Some(CallOutcome::Reply(reply.content))
             }
@@ -212,11 +213,10 @@ impl Tx<'_> {
     /// False if there is no room for the reply.
     pub fn store_answer(&mut self, call: Call, reply: &Content) -> Result<bool> {
         let Call { job, key, token, .. } = call;
-        let reply = NewReply { key, token, content: reply.clone(), missed: true };
-        let Some(seq) = self.admit_reply(&reply)? else { return Ok(false) };
-        let (expires, size, content) = (self.reply_expiry(), reply.size(), reply.content);
-        self.effects.ended.push((reply.key.clone(), job, CallOutcome::Reply(content.clone())));
-        let (key, mut reply) = (reply.key, Reply { seq, expires, size, content });
+        let size = NewReply::size_of(&key, reply);
+        let Some(seq) = self.admit_reply(size)? else { return Ok(false) };
+        self.effects.ended.push((key.clone(), job, CallOutcome::Reply(reply.clone())));
+        let mut reply = Reply { seq, expires: self.reply_expiry(), size, content: reply.clone() };
         let is_in_tray = self.tray.borrow().called(&key) == Some(job);
         if is_in_tray && reply.content.body.len() <= INLINE_BODY_BYTES {
             // It may be a slice of a larger message.

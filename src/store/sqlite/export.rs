@@ -147,7 +147,7 @@ impl Export {
         let [moved, to_front, no_limit, started] =
             [MOVED, TO_FRONT, NO_LIMIT, STARTED].map(|it| row.has(it));
         let lease = row.lease.map(|nonce| Lease { job: row.id, nonce });
-        let call = row.call.clone();
+        let call = row.call.as_deref().map(str::to_owned);
         let mut job = row::job(queue, row, carried);
         job.lease = lease;
         let saved = SavedJob {
@@ -222,7 +222,7 @@ fn read_tray_calls(tray: &Tray, discarded: &[i64], sink: Sink<'_>) -> Result<()>
     for AnsweredCall { job, key, token, reply } in tray.answered() {
         let (call, &Reply { seq, expires, ref content, .. }) = (open(*job, key, *token, ""), reply);
         let reply = NewReply {
-            key: key.clone(),
+            key: call.key.clone(),
             token: call.token,
             content: content.clone(),
             missed: true,

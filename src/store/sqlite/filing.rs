@@ -8,7 +8,7 @@ use super::row::{BODY_APART, Carried, Row, State, select};
 use super::tray::{Change, Entry};
 use super::tx::{Queue, Tx, clamped};
 use crate::store::time::{after, until};
-use crate::store::{Content, JobId, Result, StoreError};
+use crate::store::{Content, JobId, Result, StoreError, attribute_bytes};
 
 /// Ends a statement on `jobs` or `calls` that nothing in the tray can match, or whose caller has
 /// looked there itself.
@@ -94,8 +94,7 @@ impl<'a> Tx<'a> {
     /// Stores a job that is new, and counts nothing.
     pub fn write_new(&self, queue: &Queue<'_>, row: &mut Row, mut carried: Carried) -> Result<()> {
         let Content { body, .. } = &mut carried.content;
-        let attributes = carried.attributes.iter().map(|(name, value)| name.len() + value.len());
-        row.attribute_bytes = attributes.sum();
+        row.attribute_bytes = attribute_bytes(&carried.attributes);
         self.count(0, body.len() + row.attribute_bytes);
         row.set(BODY_APART, body.len() > INLINE_BODY_BYTES);
         if row.has(BODY_APART) {

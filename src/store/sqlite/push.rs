@@ -75,7 +75,7 @@ impl Tx<'_> {
         let mut row = Row {
             expires: job.ttl.into_iter().chain(retention).min().map(|ttl| after(self.now, ttl)),
             label: job.label.clone(),
-            call: call.map(|call| call.key.as_str().to_owned()),
+            call: call.map(|call| call.key.0.clone()),
             attempts: job.attempts,
             group: job.group.clone(),
             max_attempts: job.max_attempts,
@@ -106,7 +106,7 @@ impl Tx<'_> {
     }
 
     pub fn restore(&mut self, job: &Job) -> Result<()> {
-        let call = job.reply_to.as_ref().map(|reply_to| reply_to.key.as_str().to_owned());
+        let call = job.reply_to.as_ref().map(|reply_to| reply_to.key.0.clone());
         let mut row = Row {
             attempts: job.attempts.saturating_sub(1),
             deferrals: job.deferrals,

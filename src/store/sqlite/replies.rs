@@ -34,9 +34,8 @@ impl Tx<'_> {
         replies.iter().map(|reply| self.put_reply(reply)).collect()
     }
 
-    /// Counts the reply under the size cap and gives it its sequence number, if it fits.
-    pub fn admit_reply(&mut self, reply: &NewReply) -> Result<Option<u64>> {
-        let size = reply.size();
+    /// Counts a reply under the size cap and gives it its sequence number, if it fits.
+    pub fn admit_reply(&mut self, size: u64) -> Result<Option<u64>> {
         let excess = |tx: &Self| {
             (tx.ledger.globals.reply_bytes + size).saturating_sub(tx.options.reply_max_bytes)
         };
@@ -56,8 +55,9 @@ impl Tx<'_> {
     }
 
     fn put_reply(&mut self, reply: &NewReply) -> Result<Option<u64>> {
-        let Some(seq) = self.admit_reply(reply)? else { return Ok(None) };
-        let (expires, size) = (self.reply_expiry(), reply.size());
+        let size = reply.size();
+        let Some(seq) = self.admit_reply(size)? else { return Ok(None) };
+        let expires = self.reply_expiry();
         let Content { content_type, body } = &reply.content;
         self.execute(
             "INSERT OR FAIL INTO replies VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
@@ -68,7 +68,7 @@ impl Tx<'_> {
     }
 
     /// It comes before any statement on the replies of `key`.
-    fn file_reply_of(&self, key: &str) -> Result<()> {
+    pub fn file_reply_of(&self, key: &str) -> Result<()> {
         let is_in_tray = self.tray.borrow().called(key).is_some();
         if is_in_tray { self.file_replies() } else { Ok(()) }
     }

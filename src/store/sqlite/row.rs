@@ -1,5 +1,6 @@
 //! A job's row.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rusqlite::types::Type;
@@ -116,7 +117,7 @@ pub struct Row {
     pub label: Option<String>,
     pub worker: Option<String>,
     pub reason: Option<String>,
-    pub call: Option<String>,
+    pub call: Option<Arc<str>>,
     pub max_attempts: Option<u32>,
     pub timeout: Option<Duration>,
     /// When the current delivery times out.

@@ -243,7 +243,7 @@ impl Tx<'_> {
                 let state = StreamState {
                     head: StreamHead { id: lease.job, ..Default::default() },
                     expires: Some(after(self.now, self.options.reply_ttl)),
-                    call: Some(call.key.0),
+                    call: Some(call.key.as_str().to_owned()),
                     ..Default::default()
                 };
                 self.insert_stream(key.to_string(), state)?

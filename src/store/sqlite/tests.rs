@@ -180,7 +180,8 @@ async fn a_waiting_caller_is_handed_the_outcome() {
     let store = SqliteStore::open(None, None, options()).unwrap();
     let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
     let watch = store.signals().watch(key.as_str());
-    let call = NewCall { key: key.clone(), id, token, secret: String::new(), job: job("") };
+    let call =
+        NewCall { key: key.clone(), id, is_fresh: false, token, secret: "".into(), job: job("") };
     let job = store.call(call).await.unwrap().job;
     assert_eq!(watch.outcome(job), None);
     store.answer(key.clone(), token, content("a")).await.unwrap();
@@ -238,7 +239,8 @@ async fn a_call_wakes_one_taker_in_time_for_its_own_commit() {
     let store = SqliteStore::open(None, None, options()).unwrap();
     let [mut first, mut second] = [(); 2].map(|()| store.signals().join(&[q()], &None));
     let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
-    let call = store.call(NewCall { key, id, token, secret: String::new(), job: job("a") });
+    let call =
+        store.call(NewCall { key, id, is_fresh: false, token, secret: "".into(), job: job("a") });
     let taking = async {
         first.woken().await;
         store.take(take(Hold::Remove)).await
@@ -254,7 +256,7 @@ async fn a_call_that_a_purge_has_left_behind_is_not_exported() {
     let store = SqliteStore::open(Some(&path), None, options()).unwrap();
     let call = async || {
         let (key, id) = CallKey::fresh(&q());
-        let call = NewCall { key, id, token, secret: String::new(), job: job("") };
+        let call = NewCall { key, id, is_fresh: false, token, secret: "".into(), job: job("") };
         store.call(call).await.unwrap().job
     };
     for _ in 0..3 {

@@ -6,6 +6,7 @@
 //! the tray is.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -36,7 +37,7 @@ pub struct Entry {
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Caller {
     pub token: [u8; 32],
-    pub secret: String,
+    pub secret: Arc<str>,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -51,7 +52,7 @@ pub struct Reply {
 #[derive(PartialEq)]
 pub struct AnsweredCall {
     pub job: JobId,
-    pub key: String,
+    pub key: Arc<str>,
     pub token: [u8; 32],
     pub reply: Reply,
 }
@@ -78,7 +79,7 @@ pub struct Tray {
     lines: HashMap<i64, Line>,
     answered: Vec<AnsweredCall>,
     /// Open or answered, by key.
-    calls: HashMap<String, JobId>,
+    calls: HashMap<Arc<str>, JobId>,
     /// The first tick that found something here.
     noticed: Option<Millis>,
     /// The changes of this transaction.

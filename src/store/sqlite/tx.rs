@@ -1,6 +1,7 @@
 //! What an operation has at hand while it runs. The operations are in the files beside this one.
 
 use std::cell::{Cell, RefCell};
+use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Params};
 
@@ -49,7 +50,7 @@ pub struct Effects {
     pub deleted_a_queue: bool,
     pub keys: Vec<String>,
     /// The key, the job and the outcome of each call that ended.
-    pub ended: Vec<(String, JobId, CallOutcome)>,
+    pub ended: Vec<(Arc<str>, JobId, CallOutcome)>,
     pub revoked: Vec<JobId>,
     pub ticked: bool,
 }

@@ -17,7 +17,7 @@ use crate::app::App;
 use crate::base::budget::{Charge, SMALL};
 use crate::jobs::Call;
 use crate::jobs::headers::RESERVED;
-use crate::store::{CallKey, CallOutcome, Content, JobId, NewJob, TokenDigest};
+use crate::store::{CallKey, CallOutcome, Content, JobId, NewJob, TokenDigest, attribute_bytes};
 use crate::web::Problem;
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
@@ -37,6 +37,8 @@ pub struct Order {
 #[derive(Clone)]
 pub struct Durable {
     pub id: String,
+    /// The caller chose no id.
+    is_fresh: bool,
     pub key: CallKey,
     pub token: TokenDigest,
 }
@@ -70,20 +72,20 @@ impl Order {
         // The same id again would read the reply of whoever used it first.
         id.iter().try_for_each(|id| granted.permits("GET", &["call", &job.queue, id]))?;
         let durable = if live != Some(true) {
+            let is_fresh = id.is_none();
             let chosen = id.map(|id| (CallKey::new(&job.queue, &id), id));
             let (key, id) = chosen.unwrap_or_else(|| CallKey::fresh(&job.queue));
             check_key(key.as_str(), token, max_key)?;
-            Some(Durable { id, key, token: TokenDigest::of(token) })
+            Some(Durable { id, is_fresh, key, token: TokenDigest::of(token) })
         } else if id.is_some() || job.start.is_some() {
             return Err(Problem::invalid("live", "a live call has no id, unique, delay or at"));
         } else {
             None
         };
-        let attributes = job.attributes.iter().map(|(name, value)| name.len() + value.len());
         let mut charge = app.budget.charge();
         // A body that has the whole budget to itself leaves none for this.
         if job.content.body.len() <= SMALL {
-            charge.grow(OVERHEAD + job.content.body.len() + attributes.sum::<usize>())?;
+            charge.grow(OVERHEAD + job.content.body.len() + attribute_bytes(&job.attributes))?;
         }
         let deadline = now + wait.unwrap_or(DEFAULT_WAIT);
         Ok(Self { job, began: now, deadline, durable, charge })
@@ -91,8 +93,13 @@ impl Order {
 
     /// Puts the call in the store, or joins the one that has its id, and does not wait.
     pub async fn begin(self, app: &App, durable: &Durable) -> Result<JobId, Problem> {
-        let call = Call { id: durable.id.clone(), token: durable.token, job: self.job };
-        Ok(app.queues.begin_call(&durable.key, call).await?.state.job)
+        let Durable { id, is_fresh, key, token } = durable.clone();
+        Ok(app
+            .queues
+            .begin_call(&key, Call { id, is_fresh, token, job: self.job })
+            .await?
+            .state
+            .job)
     }
 
     /// At the deadline, drop the future and answer with [`late`].
@@ -112,14 +119,14 @@ impl Order {
         shutdown: impl Future<Output = ()>,
         job_id: &mut Option<JobId>,
     ) -> Result<Content, Problem> {
-        let Some(Durable { id, key, token }) = self.durable.take() else {
+        let Some(Durable { id, is_fresh, key, token }) = self.durable.take() else {
             let calling = pin!(timeout_at(self.deadline, self.begin_live(app)));
             return unless(shutdown, calling).await?.unwrap_or_else(|_| Err(late()));
         };
         let Self { job, began, deadline, mut charge, .. } = self;
         let queue = job.queue.clone();
         let reply = |it| reply(it).inspect(|_| app.queues.time_reply(&queue, began.elapsed()));
-        let mut call = app.queues.begin_call(&key, Call { id, token, job }).await?;
+        let mut call = app.queues.begin_call(&key, Call { id, is_fresh, token, job }).await?;
         *job_id = Some(call.state.job);
         charge.shrink_to(OVERHEAD);
         const PENDING: &str = "No reply yet; the job goes on. Collect it from Location";

@@ -143,7 +143,7 @@ pub fn job_and_state(reply: JobReply) -> Result<(Job, JobState)> {
     let (priority, attempts, deferrals, seq) = (row.next()?, row.next()?, row.next()?, row.next()?);
     let (created, expires, size) = (row.next()?, row.next()?, row.next()?);
     let (label, unique, worker, reason) = (row.text()?, row.text()?, row.text()?, row.text()?);
-    let (remember, call) = (row.next()?, row.next()?);
+    let (remember, call) = (row.next()?, row.next::<String>()?);
     // How it moves and who holds it are the scripts' own business.
     row.0.nth(4);
     let (failed, call_id, max_attempts) = (row.next()?, row.text()?, row.next::<Option<u32>>()?);
@@ -177,7 +177,7 @@ pub fn job_and_state(reply: JobReply) -> Result<(Job, JobState)> {
         worker,
         reason,
         failed,
-        reply_to: secret.map(|secret| ReplyTo { key: CallKey(call), secret }),
+        reply_to: secret.map(|secret| ReplyTo { key: CallKey(call.into()), secret: secret.into() }),
         call_id,
         origin: Origin { generation, position, remember, max_attempts, timeout },
     };
