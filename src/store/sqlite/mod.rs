@@ -6,6 +6,7 @@ mod calls;
 mod export;
 mod file;
 mod filing;
+mod gathering;
 mod groups;
 mod ledger;
 mod limits;
@@ -70,8 +71,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle
-            .submit(Needs { file: false, sync: true, write: false, turn: Turn::InOrder }, body)
+        self.shuttle.submit(Needs { write: false, ..Needs::CHANGE }, body)
     }
 
     /// Runs an operation that leaves an empty store empty.
@@ -79,8 +79,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle
-            .submit(Needs { file: false, sync: true, write: true, turn: Turn::InOrder }, body)
+        self.shuttle.submit(Needs::CHANGE, body)
     }
 
     /// Runs an operation for which the file must exist.
@@ -88,8 +87,7 @@ impl SqliteStore {
         &self,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> {
-        self.shuttle
-            .submit(Needs { file: true, sync: true, write: true, turn: Turn::InOrder }, body)
+        self.shuttle.submit(Needs { file: true, ..Needs::CHANGE }, body)
     }
 }
 
@@ -112,11 +110,14 @@ impl Store for SqliteStore {
         } else {
             Turn::Last
         };
-        self.shuttle.submit(Needs { file, sync, write: true, turn }, move |tx| tx.take(&take)).await
+        self.shuttle
+            .submit(Needs { file, sync, turn, ..Needs::CHANGE }, move |tx| tx.take(&take))
+            .await
     }
 
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
-        self.run(move |tx| tx.settle(&queue, &settles)).await
+        let needs = Needs { weight: settles.len().max(1), ..Needs::CHANGE };
+        self.shuttle.submit(needs, move |tx| tx.settle(&queue, &settles)).await
     }
 
     async fn restore(&self, job: Job) -> Result<()> {
@@ -140,12 +141,7 @@ impl Store for SqliteStore {
     }
 
     async fn configure(&self, queue: QueueName, change: QueueChange) -> Result<QueueInfo> {
-        let needs = Needs {
-            file: change.must_exist != Some(true),
-            sync: true,
-            write: true,
-            turn: Turn::InOrder,
-        };
+        let needs = Needs { file: change.must_exist != Some(true), ..Needs::CHANGE };
         self.shuttle.submit(needs, move |tx| tx.configure(&queue, &change)).await
     }
 
@@ -276,7 +272,7 @@ impl Store for SqliteStore {
         added: Totals,
         workers: Vec<(String, u64, u64)>,
     ) -> Result<()> {
-        let needs = Needs { file: false, sync: false, write: true, turn: Turn::InOrder };
+        let needs = Needs { sync: false, ..Needs::CHANGE };
         self.shuttle.submit(needs, move |tx| tx.tally(&queue, added, &workers)).await
     }
 

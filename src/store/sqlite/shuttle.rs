@@ -10,23 +10,10 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
+use super::gathering::{BATCH, Batch, Gatherer, Message};
 use super::tx::{Effects, Tx};
 use super::writer::{Needs, Operation, Turn, Writer};
 use crate::store::{Result, Signals, StoreError};
-
-/// The most operations in one transaction. Callers wait while as many again are queued.
-const BATCH: usize = 1024;
-/// A batch leaves once so many turns of the runtime in a row have added nothing. With nothing else
-/// to do a turn takes microseconds, where a request that misses the batch waits for a whole sync.
-const QUIET_TURNS: usize = 2;
-const MOST_TURNS: usize = 8;
-
-type Batch = Vec<Box<dyn Operation>>;
-
-enum Message {
-    Run(Box<dyn Operation>),
-    Close,
-}
 
 pub struct Shuttle {
     inbox: mpsc::Sender<Message>,
@@ -55,7 +42,7 @@ impl Shuttle {
             drop(writer);
             drop(on_exit);
         })?;
-        tokio::spawn(carry(messages, to_writer, served, signals));
+        tokio::spawn(carry(Gatherer::new(messages), to_writer, served, signals));
         Ok(Self { inbox, closed })
     }
 
@@ -80,17 +67,18 @@ impl Shuttle {
 }
 
 async fn carry(
-    mut inbox: mpsc::Receiver<Message>,
+    mut gatherer: Gatherer,
     to_writer: mpsc::Sender<Batch>,
     mut served: mpsc::Receiver<(Batch, usize, Vec<Effects>)>,
     signals: Arc<Signals>,
 ) -> Option<()> {
     let mut batch = Batch::new();
     loop {
-        gather(&mut inbox, &mut batch).await?;
+        gatherer.fill(&mut batch).await?;
         to_writer.send(batch).await.ok()?;
         let (count, effects);
         (batch, count, effects) = served.recv().await?;
+        gatherer.expect(count + effects.iter().map(|it| it.ended.len()).sum::<usize>());
         // Takers hear first. They work while the others are told, and their acks join the next batch.
         let last_other = batch[..count].iter().rposition(|it| it.needs().turn == Turn::InOrder);
         let others = last_other.map_or(0, |place| place + 1);
@@ -98,29 +86,6 @@ async fn carry(
         effects.into_iter().for_each(|effects| effects.raise(&signals));
         batch.drain(..others).for_each(Operation::answer);
     }
-}
-
-/// Fills the batch. Requests that have arrived get their turn first, and so share its commit; and
-/// while those were read, more may have come.
-async fn gather(inbox: &mut mpsc::Receiver<Message>, batch: &mut Batch) -> Option<()> {
-    let mut first = if batch.is_empty() { Some(inbox.recv().await?) } else { None };
-    let mut quiet_turns = 0;
-    for _ in 0..MOST_TURNS {
-        tokio::task::yield_now().await;
-        quiet_turns = if inbox.is_empty() { quiet_turns + 1 } else { 0 };
-        while batch.len() < BATCH
-            && let Some(message) = first.take().or_else(|| inbox.try_recv().ok())
-        {
-            match message {
-                Message::Run(operation) => batch.push(operation),
-                Message::Close => inbox.close(),
-            }
-        }
-        if quiet_turns == QUIET_TURNS || batch.len() == BATCH {
-            break;
-        }
-    }
-    Some(())
 }
 
 struct Pending<T, F> {

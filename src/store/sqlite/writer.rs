@@ -30,6 +30,14 @@ pub struct Needs {
     /// False if it writes nothing but upkeep, which it can do without.
     pub write: bool,
     pub turn: Turn,
+    /// How many requests it may stand for: a worker's socket sends its acks together. At least 1.
+    pub weight: usize,
+}
+
+impl Needs {
+    /// Those of a change that leaves an empty store empty.
+    pub const CHANGE: Self =
+        Self { file: false, sync: true, write: true, turn: Turn::InOrder, weight: 1 };
 }
 
 /// When an operation runs among those that arrived with it.
@@ -225,11 +233,10 @@ impl Writer {
         if must_sync != self.syncing {
             // NORMAL still writes the log, so the commit outlives the process, and the next sync
             // covers it.
-            connection.pragma_update(
-                None,
-                "synchronous",
-                if must_sync { "FULL" } else { "NORMAL" },
-            )?;
+            connection.execute_batch(match must_sync {
+                true => "PRAGMA synchronous = FULL",
+                false => "PRAGMA synchronous = NORMAL",
+            })?;
             self.syncing = must_sync;
         }
         execute(connection, "BEGIN")?;
