@@ -104,7 +104,8 @@ pub async fn a_call_shows_where_its_job_stands(rig: &Rig) {
     assert_eq!(rig.call_status(key.clone(), token).await, Ok(None));
     assert_eq!(rig.job_of_call(key.clone()).await, Ok(None));
     rig.add(NewJob { label: Some("other".into()), ..job("first") }).await;
-    let job = rig.call(NewCall { key: key.clone(), id: id.clone(), ..call() }).await.unwrap().job;
+    let fresh = NewCall { key: key.clone(), id: id.clone(), is_fresh: true, ..call() };
+    let job = rig.call(fresh).await.unwrap().job;
     let waiting = CallProgress { state: JobState::Ready, ahead: Some(1), attempts: 0 };
     assert_eq!(status().await.job, Some(waiting));
     let stranger = rig.call_status(key.clone(), TokenDigest::of(b"")).await;

@@ -110,9 +110,8 @@ impl Store for SqliteStore {
         } else {
             Turn::Last
         };
-        self.shuttle
-            .submit(Needs { file, sync, turn, ..Needs::CHANGE }, move |tx| tx.take(&take))
-            .await
+        let needs = Needs { file, sync, turn, ..Needs::CHANGE };
+        self.shuttle.submit(needs, move |tx| tx.take(&take)).await
     }
 
     async fn settle(&self, queue: QueueName, settles: Vec<Settle>) -> Result<Vec<Settled>> {
@@ -207,7 +206,8 @@ impl Store for SqliteStore {
     async fn call(&self, call: NewCall) -> Result<CallState> {
         // A taker that is woken now gets its take into the same commit, and saves the caller one.
         self.signals.ready(&call.job.queue, &call.job.label, 1);
-        self.add(move |tx| tx.call(&call)).await
+        let needs = Needs { file: true, is_call: true, ..Needs::CHANGE };
+        self.shuttle.submit(needs, move |tx| tx.call(&call)).await
     }
 
     async fn call_state(&self, key: CallKey, token: TokenDigest) -> Result<Option<CallState>> {

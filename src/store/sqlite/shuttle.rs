@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::gathering::{BATCH, Batch, Gatherer, Message};
 use super::tx::{Effects, Tx};
-use super::writer::{Needs, Operation, Turn, Writer};
+use super::writer::{Needs, Operation, Writer};
 use crate::store::{Result, Signals, StoreError};
 
 pub struct Shuttle {
@@ -79,12 +79,15 @@ async fn carry(
         let (count, effects);
         (batch, count, effects) = served.recv().await?;
         gatherer.expect(count + effects.iter().map(|it| it.ended.len()).sum::<usize>());
-        // Takers hear first. They work while the others are told, and their acks join the next batch.
-        let last_other = batch[..count].iter().rposition(|it| it.needs().turn == Turn::InOrder);
-        let others = last_other.map_or(0, |place| place + 1);
-        batch.drain(others..count).for_each(Operation::answer);
-        effects.into_iter().for_each(|effects| effects.raise(&signals));
-        batch.drain(..others).for_each(Operation::answer);
+        let ended: Vec<_> = effects.into_iter().flat_map(|it| it.raise(&signals)).collect();
+        // Callers hear last. Workers are at work meanwhile, and their acks join the next batch.
+        let mut calls = count;
+        for other in batch.extract_if(..count, |operation| !operation.needs().is_call) {
+            other.answer();
+            calls -= 1;
+        }
+        ended.into_iter().for_each(|(key, job, outcome)| signals.call_ended(&key, job, outcome));
+        batch.drain(..calls).for_each(Operation::answer);
     }
 }
 

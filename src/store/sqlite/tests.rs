@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::PathBuf;
 
-use futures_util::FutureExt;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
 use tempfile::TempDir;
 
 use super::*;
@@ -248,6 +249,22 @@ async fn a_call_wakes_one_taker_in_time_for_its_own_commit() {
     let (_, taken) = tokio::join!(call, taking);
     assert_eq!((taken.unwrap().jobs.len(), store.summary().await.unwrap().commits), (1, 1));
     assert!(first.woken().now_or_never().or(second.woken().now_or_never()).is_none());
+}
+
+#[tokio::test]
+async fn a_worker_hears_of_its_ack_then_of_its_next_job_and_a_caller_last() {
+    let store = SqliteStore::open(None, None, options()).unwrap();
+    store.push(vec![job("")]).await.unwrap();
+    let lease = store.take(take(Hold::Connection)).await.unwrap().jobs[0].lease.unwrap();
+    let ack = Settle { job: JobRef::Lease(lease), action: Action::Ack(content("")) };
+    let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
+    let call = NewCall { key, id, is_fresh: true, token, secret: "".into(), job: job("") };
+    let together = FuturesUnordered::from_iter([
+        store.call(call).map_ok(|_| "call").boxed(),
+        store.take(take(Hold::Connection)).map_ok(|_| "take").boxed(),
+        store.settle(q(), vec![ack]).map_ok(|_| "ack").boxed(),
+    ]);
+    assert_eq!(together.try_collect::<Vec<_>>().await.unwrap(), ["ack", "take", "call"]);
 }
 
 #[tokio::test]

@@ -41,6 +41,9 @@ pub struct Health {
     pub failing: Option<StoreError>,
 }
 
+/// The key, the job and the outcome of a call that ended.
+type Ending = (Arc<str>, JobId, CallOutcome);
+
 /// What follows once the transaction is durable.
 #[derive(Default)]
 pub struct Effects {
@@ -49,14 +52,15 @@ pub struct Effects {
     pub room: Vec<QueueName>,
     pub deleted_a_queue: bool,
     pub keys: Vec<String>,
-    /// The key, the job and the outcome of each call that ended.
-    pub ended: Vec<(Arc<str>, JobId, CallOutcome)>,
+    pub ended: Vec<Ending>,
     pub revoked: Vec<JobId>,
     pub ticked: bool,
 }
 
 impl Effects {
-    pub fn raise(self, signals: &Signals) {
+    /// Raises all but the calls that ended, which it returns.
+    #[must_use]
+    pub fn raise(self, signals: &Signals) -> Vec<Ending> {
         self.ready.iter().for_each(|(queue, label, count)| signals.ready(queue, label, *count));
         self.room.iter().for_each(|queue| signals.room(queue));
         self.changed.iter().for_each(|queue| signals.changed(queue));
@@ -64,10 +68,8 @@ impl Effects {
         if self.deleted_a_queue {
             signals.outdate_settings();
         }
-        for (key, job, outcome) in self.ended {
-            signals.call_ended(&key, job, outcome);
-        }
         self.revoked.iter().for_each(|&job| signals.revoked(job));
+        self.ended
     }
 }
 

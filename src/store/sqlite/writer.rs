@@ -32,16 +32,23 @@ pub struct Needs {
     pub turn: Turn,
     /// How many requests it may stand for: a worker's socket sends its acks together. At least 1.
     pub weight: usize,
+    /// Its result can wait, since the caller then waits for the reply.
+    pub is_call: bool,
 }
 
 impl Needs {
     /// Those of a change that leaves an empty store empty.
-    pub const CHANGE: Self =
-        Self { file: false, sync: true, write: true, turn: Turn::InOrder, weight: 1 };
+    pub const CHANGE: Self = Self {
+        file: false,
+        sync: true,
+        write: true,
+        turn: Turn::InOrder,
+        weight: 1,
+        is_call: false,
+    };
 }
 
 /// When an operation runs among those that arrived with it.
-#[derive(PartialEq)]
 pub enum Turn {
     InOrder,
     /// A take then finds the jobs that arrived with it, and needs no commit of its own.

@@ -94,12 +94,8 @@ impl Order {
     /// Puts the call in the store, or joins the one that has its id, and does not wait.
     pub async fn begin(self, app: &App, durable: &Durable) -> Result<JobId, Problem> {
         let Durable { id, is_fresh, key, token } = durable.clone();
-        Ok(app
-            .queues
-            .begin_call(&key, Call { id, is_fresh, token, job: self.job })
-            .await?
-            .state
-            .job)
+        let call = Call { id, is_fresh, token, job: self.job };
+        Ok(app.queues.begin_call(&key, call).await?.state.job)
     }
 
     /// At the deadline, drop the future and answer with [`late`].
