@@ -69,6 +69,16 @@ impl Transport {
         Poll::Ready(read.is_ok() && !buffer.filled().is_empty())
     }
 
+    /// Whether a read is sure to find nothing. If so, the task is woken when that changes.
+    pub fn has_no_input(&self, cx: &mut Context<'_>) -> bool {
+        match &self.socket {
+            Socket::Plain(stream) => {
+                self.unread.is_empty() && stream.poll_read_ready(cx).is_pending()
+            }
+            Socket::Tls(_) => false,
+        }
+    }
+
     /// Polls `event` until it comes. `None` if the peer goes first.
     pub(super) fn unless_hung_up<T>(
         &mut self,

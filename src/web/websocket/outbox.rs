@@ -20,7 +20,7 @@ pub struct Outbox {
     sealed: VecDeque<Bytes>,
     /// Follows `sealed`.
     open: Vec<u8>,
-    /// How long `open` grew the last time, and so the room that it starts with.
+    /// The room that `open` starts with: a little more than it has lately needed.
     usual: usize,
     queued: u64,
     written: u64,
@@ -95,7 +95,8 @@ impl Outbox {
         self.written += count as u64;
         if self.backlog() == 0 {
             self.sealed.clear();
-            self.usual = std::mem::take(&mut self.open).len().min(4 * SMALL);
+            let needed = std::mem::take(&mut self.open).len();
+            self.usual = (needed + needed / 4).max(self.usual - self.usual / 8).min(4 * SMALL);
             return;
         }
         self.seal();

@@ -52,6 +52,8 @@ pub struct Socket {
     wire: Wire,
     /// A large message has grown tungstenite's read buffer, which never shrinks.
     oversized: bool,
+    /// tungstenite writes a pong only in the read that follows the ping.
+    owes_a_pong: bool,
     has_ended: bool,
 }
 
@@ -71,11 +73,16 @@ impl Socket {
             control_backlog: 0,
         };
         let protocol = WebSocketContext::new(Role::Server, Some(config));
-        Self { protocol, wire, oversized: false, has_ended: false }
+        Self { protocol, wire, oversized: false, owes_a_pong: false, has_ended: false }
     }
 
     /// Do not call again after [`Received::Closed`] or [`Received::Lost`]; call [`Self::finish`].
     pub(super) fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<Received> {
+        let has_chores = std::mem::take(&mut self.owes_a_pong) || self.oversized || self.has_ended;
+        // tungstenite would zero its whole buffer to find that out.
+        if !has_chores && self.wire.unaccounted == 0 && self.wire.transport.has_no_input(cx) {
+            return Poll::Pending;
+        }
         let config = *self.protocol.get_config();
         let message = match self.protocol.read(&mut Polled(&mut self.wire, cx)) {
             Ok(message) => message,
@@ -101,6 +108,7 @@ impl Socket {
             wire.charge.shrink_to(0);
         }
         self.oversized |= message.len() > 4 * config.read_buffer_size;
+        self.owes_a_pong = message.is_ping();
         Poll::Ready(match message {
             Message::Ping(_) => Received::Ping,
             Message::Pong(payload) => Received::Pong(payload),
