@@ -110,7 +110,7 @@ impl Redis {
     /// kill -9 if it runs, then a new process on the same port and files.
     pub async fn restart(&mut self) {
         self.kill();
-        // The Valkey that the scripts install is built without TLS.
+        // The Valkey that the scripts install may be built without TLS.
         let has_tls = self.config.contains("\ntls-");
         let mut command = Command::new(if has_tls { "redis-server".into() } else { program() });
         command.arg(self.folder.path().join("redis.conf")).current_dir(self.folder.path());
