@@ -15,7 +15,7 @@ use super::push::NewJob;
 use super::session::{KeyToken, Session, time_until};
 use super::{events, view};
 use crate::base::units;
-use crate::store::{CallKey, QueueName};
+use crate::store::{QueueName, rising_call_id};
 
 /// Below the usual limits of proxies, and short enough to notice a frozen server.
 pub const LONGEST_POLL: Duration = Duration::from_secs(50);
@@ -65,7 +65,7 @@ impl Call {
             }
         }
         // Chosen here, so that every repeat is the same call whatever the server has heard.
-        let id = self.id.unwrap_or_else(|| CallKey::fresh(&queue).1);
+        let id = self.id.unwrap_or_else(rising_call_id);
         let (request, deadline) = (request.param("id", Some(&id)), Instant::now() + self.wait);
         if !self.detach && !self.stream {
             return print_reply(session, &request, &id, Some(deadline)).await;

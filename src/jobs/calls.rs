@@ -6,8 +6,8 @@ use super::live::is_live;
 use super::{Queues, before};
 use crate::base::hex::hex;
 use crate::store::{
-    Action, Answered, CallKey, CallOutcome, CallState, CallStatus, Content, Emitted, JobRef,
-    KeyWatch, NewCall, NewJob, Output, QueueName, Result, Settle, Settled, TokenDigest,
+    Action, Answered, CallKey, CallOutcome, CallState, CallStatus, CallTicket, Content, Emitted,
+    JobRef, KeyWatch, NewCall, NewJob, Output, QueueName, Result, Settle, Settled, TokenDigest,
 };
 
 /// Whether a reply to `key` answers a call.
@@ -15,20 +15,10 @@ pub fn is_answer_key(key: &str) -> bool {
     key.starts_with(CallKey::PREFIX)
 }
 
-pub struct Call {
-    /// What its key was made from.
-    pub id: String,
-    /// The key has just been made up, so no call has it.
-    pub is_fresh: bool,
-    pub token: TokenDigest,
-    pub job: NewJob,
-}
-
 /// A call that is being watched. Its job goes on when this is dropped.
 pub struct Watched<'a> {
     queues: &'a Queues,
-    key: &'a CallKey,
-    token: TokenDigest,
+    ticket: &'a CallTicket,
     /// Begun before `state` was read, so that no outcome falls in between.
     watch: KeyWatch<'a>,
     pub state: CallState,
@@ -37,10 +27,11 @@ pub struct Watched<'a> {
 impl Watched<'_> {
     /// `None` if there is none by `deadline`.
     pub async fn outcome(&mut self, deadline: Instant) -> Result<Option<CallOutcome>> {
+        let CallTicket { key, token, .. } = self.ticket;
         while self.state.outcome.is_none() && before(Some(deadline), self.watch.changed()).await {
             self.state.outcome = match self.watch.outcome(self.state.job) {
                 Some(outcome) => Some(outcome),
-                None => match self.queues.store().call_state(self.key.clone(), self.token).await? {
+                None => match self.queues.store().call_state(key.clone(), *token).await? {
                     Some(state) => state.outcome,
                     None => Some(CallOutcome::Failed("the reply was dropped".into())),
                 },
@@ -52,13 +43,15 @@ impl Watched<'_> {
 
 impl Queues {
     /// Makes the call, or joins the one that has its key.
-    pub async fn begin_call<'a>(&'a self, key: &'a CallKey, call: Call) -> Result<Watched<'a>> {
-        let Call { id, is_fresh, token, job } = call;
+    pub async fn begin_call<'a>(
+        &'a self,
+        ticket: &'a CallTicket,
+        job: NewJob,
+    ) -> Result<Watched<'a>> {
         let secret = hex(&rand::random::<[u8; 16]>()).into();
-        let watch = self.store().signals().watch(key.as_str());
-        let call = NewCall { key: key.clone(), id, is_fresh, token, secret, job };
-        let state = self.store().call(call).await?;
-        Ok(Watched { queues: self, key, token, watch, state })
+        let watch = self.store().signals().watch(ticket.key.as_str());
+        let state = self.store().call(NewCall { ticket: ticket.clone(), secret, job }).await?;
+        Ok(Watched { queues: self, ticket, watch, state })
     }
 
     /// Where a call stands once it has an outcome, or at `deadline`. It creates nothing.

@@ -25,7 +25,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use self::calls::{Call, is_answer_key};
+pub use self::calls::is_answer_key;
 pub use self::delivery::Delivery;
 pub use self::records::Recorded;
 use crate::config::queues::StoreSettings;

@@ -28,14 +28,6 @@ impl CallKey {
         }
     }
 
-    /// A new rising id, and its key. The id is 32 hex digits: 8 of the time in milliseconds, 16
-    /// random ones, and a checksum that tells it from the ids that callers make up.
-    pub fn fresh(queue: &QueueName) -> (Self, String) {
-        let stem = u128::from(system_now() as u32) << 64 | u128::from(rand::random::<u64>());
-        let id = sealed(&hex(&stem.to_be_bytes()[4..]));
-        (Self::ending_in(queue, &id), id)
-    }
-
     fn ending_in(queue: &QueueName, end: &str) -> Self {
         Self([Self::PREFIX, &BASE64.encode(queue.as_bytes()), ".", end].concat().into())
     }
@@ -64,15 +56,41 @@ fn sealed(stem: &str) -> String {
     [stem, &hex(&Sha256::digest(stem)[..4])].concat()
 }
 
+/// What a caller knows its call by.
+#[derive(Clone, Debug)]
+pub struct CallTicket {
+    pub id: String,
+    pub key: CallKey,
+    /// It guards the reply.
+    pub token: TokenDigest,
+    /// No call has this id yet, so a store need not look for one.
+    pub(super) is_fresh: bool,
+}
+
+impl CallTicket {
+    /// For an id that the caller chose, and may have used before.
+    pub fn new(queue: &QueueName, id: String, token: &[u8]) -> Self {
+        Self { key: CallKey::new(queue, &id), id, token: TokenDigest::of(token), is_fresh: false }
+    }
+
+    /// With a new id, for one [`Store::call`](super::Store::call).
+    pub fn fresh(queue: &QueueName, token: &[u8]) -> Self {
+        let id = rising_call_id();
+        let key = CallKey::ending_in(queue, &id);
+        Self { id, key, token: TokenDigest::of(token), is_fresh: true }
+    }
+}
+
+/// 32 hex digits: 8 of the time in milliseconds, 16 random ones, and a checksum that tells it from
+/// the ids that callers make up.
+pub fn rising_call_id() -> String {
+    let stem = u128::from(system_now() as u32) << 64 | u128::from(rand::random::<u64>());
+    sealed(&hex(&stem.to_be_bytes()[4..]))
+}
+
 #[derive(Clone, Debug)]
 pub struct NewCall {
-    pub key: CallKey,
-    /// What `key` was made from.
-    pub id: String,
-    /// `key` has just come from [`CallKey::fresh`], so a store need not look for it.
-    pub is_fresh: bool,
-    /// The caller's: it guards the reply.
-    pub token: TokenDigest,
+    pub ticket: CallTicket,
     /// Handed to the job's takers: it guards [`Store::answer`](super::Store::answer).
     pub secret: Arc<str>,
     /// Its `unique` is ignored, since the key does that job.
@@ -135,10 +153,10 @@ mod tests {
 
     #[test]
     fn a_fresh_id_leads_back_to_its_key() {
-        let ((key, id), (other, _)) = (CallKey::fresh(&q()), CallKey::fresh(&q()));
+        let CallTicket { id, key, .. } = CallTicket::fresh(&q(), b"");
         assert_eq!(key.as_str(), format!("esub-call.cQ.{id}"));
         assert_eq!((CallKey::new(&q(), &id), key.queue()), (key.clone(), Some(q())));
-        assert_ne!(key, other);
+        assert_ne!(key, CallTicket::fresh(&q(), b"").key);
     }
 
     #[test]

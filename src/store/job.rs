@@ -163,7 +163,7 @@ pub struct Job {
     pub failed: Option<Millis>,
     /// Set by a take, while the job's call can be answered.
     pub reply_to: Option<ReplyTo>,
-    /// The [`NewCall::id`](super::NewCall::id) of the job's call. Format 1 did not keep it.
+    /// The [`CallTicket::id`](super::CallTicket::id) of the job's call. Format 1 did not keep it.
     pub call_id: Option<String>,
     pub(super) origin: Origin,
 }

@@ -17,12 +17,12 @@ use tokio::time::{Instant, sleep};
 
 use self::hub::{FIRST_ID, Fate, Hub, PATIENCE, has_a_rule};
 pub use self::seat::Seat;
-use super::{Call, Queues};
+use super::Queues;
 use crate::config::node::NodeId;
 use crate::metrics::Sample;
 use crate::store::{
-    Action, Answered, CallKey, CallOutcome, Content, Job, JobId, Lease, NewJob, QueueName,
-    QueueSettings, Result, Settled, Start, TokenDigest, system_now,
+    Action, Answered, CallKey, CallOutcome, CallTicket, Content, Job, JobId, Lease, NewJob,
+    QueueName, QueueSettings, Result, Settled, Start, system_now,
 };
 
 /// How often the store hears of what live calls have done, unless somebody asks sooner.
@@ -77,13 +77,13 @@ impl Drop for Ticket {
 /// A live call in the store. Dropping it cancels the call, or drops its reply.
 struct Trace {
     queues: Queues,
-    key: CallKey,
-    token: TokenDigest,
+    ticket: CallTicket,
 }
 
 impl Drop for Trace {
     fn drop(&mut self) {
-        let (queues, key, token) = (self.queues.clone(), self.key.clone(), self.token);
+        let (queues, key, token) =
+            (self.queues.clone(), self.ticket.key.clone(), self.ticket.token);
         // If these fail, the job and its reply expire.
         self.queues.in_background(async move {
             drop(queues.store().cancel_call(key.clone(), token).await);
@@ -178,12 +178,11 @@ impl Queues {
         deadline: Instant,
     ) -> Result<Option<CallOutcome>> {
         self.0.live.stored.fetch_add(1, Relaxed);
-        let ((key, id), token) = (CallKey::fresh(&job.queue), rand::random::<[u8; 16]>());
-        let trace = Trace { queues: self.clone(), key, token: TokenDigest::of(&token) };
+        let ticket = CallTicket::fresh(&job.queue, &rand::random::<[u8; 16]>());
+        let trace = Trace { queues: self.clone(), ticket };
         let life = deadline.saturating_duration_since(Instant::now()) + ORPHAN_GRACE;
         let job = NewJob { ttl: Some(job.ttl.map_or(life, |ttl| ttl.min(life))), ..job };
-        let call = Call { id, is_fresh: true, token: trace.token, job };
-        self.begin_call(&trace.key, call).await?.outcome(deadline).await
+        self.begin_call(&trace.ticket, job).await?.outcome(deadline).await
     }
 
     pub(super) fn is_live_in(&self, id: JobId, queues: &[QueueName]) -> bool {

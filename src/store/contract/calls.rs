@@ -2,27 +2,23 @@ use futures_util::future::try_join_all;
 
 use super::*;
 
+fn ticket() -> CallTicket {
+    CallTicket::new(&q(), "id".into(), b"token")
+}
+
 fn call() -> NewCall {
-    let (key, token) = (CallKey::new(&q(), "id"), TokenDigest::of(b"token"));
-    NewCall {
-        key,
-        id: "id".into(),
-        is_fresh: false,
-        token,
-        secret: "secret".into(),
-        job: job("question"),
-    }
+    NewCall { ticket: ticket(), secret: "secret".into(), job: job("question") }
 }
 
 async fn outcome(rig: &Rig) -> Option<CallOutcome> {
-    rig.call_state(call().key, call().token).await.unwrap().unwrap().outcome
+    rig.call_state(ticket().key, ticket().token).await.unwrap().unwrap().outcome
 }
 
 pub async fn an_ack_answers_the_call(rig: &Rig) {
-    let NewCall { key, token, .. } = call();
+    let CallTicket { key, token, .. } = ticket();
     let first = rig.call(call()).await.unwrap();
     assert_eq!(rig.call(call()).await.as_ref(), Ok(&first));
-    let stranger = NewCall { token: TokenDigest::of(b""), ..call() };
+    let stranger = NewCall { ticket: CallTicket::new(&q(), "id".into(), b""), ..call() };
     assert_eq!(rig.call(stranger).await, Err(StoreError::WrongToken));
     assert_eq!(rig.info().await.counts.ready, 1);
 
@@ -44,7 +40,7 @@ pub async fn an_ack_answers_the_call(rig: &Rig) {
 pub async fn a_call_fails_with_its_job(rig: &Rig) {
     rig.set(QueueChange { max_attempts: Some(1), ..Default::default() }).await;
     rig.call(call()).await.unwrap();
-    let key = call().key;
+    let key = ticket().key;
     let mut watch = rig.signals().watch(key.as_str());
     let nack = Nack { reason: Some("broken".into()), ..Nack::to(Place::Back) };
     rig.act(&rig.lease().await, Action::Nack(nack)).await;
@@ -72,7 +68,7 @@ pub async fn a_call_is_answered_by_its_secret(rig: &Rig) {
         assert_eq!(answer(&secret).await, Ok(Answered::UnknownKey));
         assert_eq!(outcome(rig).await, Some(CallOutcome::Reply(content("a"))));
         assert_eq!(rig.info().await.counts, Counts::default());
-        rig.delete_replies(key.as_str().into(), call().token).await.unwrap();
+        rig.delete_replies(key.as_str().into(), ticket().token).await.unwrap();
     }
 }
 
@@ -85,27 +81,27 @@ pub async fn a_reply_without_room_keeps_the_lease(rig: &Rig) {
 }
 
 pub async fn a_purge_fails_more_calls_than_a_chunk(rig: &Rig) {
-    let keys: Vec<_> = (0..=CHUNK).map(|id| CallKey::new(&q(), &id.to_string())).collect();
-    try_join_all(keys.iter().map(|key| rig.call(NewCall { key: key.clone(), ..call() })))
+    let tickets: Vec<_> =
+        (0..=CHUNK).map(|id| CallTicket::new(&q(), id.to_string(), b"")).collect();
+    try_join_all(tickets.iter().map(|it| rig.call(NewCall { ticket: it.clone(), ..call() })))
         .await
         .unwrap();
     rig.purge(q()).await.unwrap();
     rig.tick().await.unwrap();
-    let states = try_join_all(keys.into_iter().map(|key| rig.call_state(key, call().token)));
+    let states = try_join_all(tickets.into_iter().map(|it| rig.call_state(it.key, it.token)));
     for state in states.await.unwrap() {
         assert_eq!(state.unwrap().outcome, Some(CallOutcome::Failed("the job was purged".into())));
     }
 }
 
 pub async fn a_call_shows_where_its_job_stands(rig: &Rig) {
-    let (key, id) = CallKey::fresh(&q());
-    let token = call().token;
+    let ticket = CallTicket::fresh(&q(), b"token");
+    let CallTicket { key, id, token, .. } = ticket.clone();
     let status = async || rig.call_status(key.clone(), token).await.unwrap().unwrap();
     assert_eq!(rig.call_status(key.clone(), token).await, Ok(None));
     assert_eq!(rig.job_of_call(key.clone()).await, Ok(None));
     rig.add(NewJob { label: Some("other".into()), ..job("first") }).await;
-    let fresh = NewCall { key: key.clone(), id: id.clone(), is_fresh: true, ..call() };
-    let job = rig.call(fresh).await.unwrap().job;
+    let job = rig.call(NewCall { ticket, ..call() }).await.unwrap().job;
     let waiting = CallProgress { state: JobState::Ready, ahead: Some(1), attempts: 0 };
     assert_eq!(status().await.job, Some(waiting));
     let stranger = rig.call_status(key.clone(), TokenDigest::of(b"")).await;
@@ -129,7 +125,7 @@ pub async fn a_call_shows_where_its_job_stands(rig: &Rig) {
 }
 
 pub async fn a_cancelled_call_takes_no_answer_and_its_job_stays_gone(rig: &Rig) {
-    let NewCall { key, token, secret, .. } = call();
+    let NewCall { ticket: CallTicket { key, token, .. }, secret, .. } = call();
     let cancel = |token| rig.cancel_call(key.clone(), token);
     for (hold, by_job) in
         [(Hold::Connection, true), (Hold::Connection, false), (Hold::Remove, false)]
@@ -160,7 +156,7 @@ pub async fn a_cancelled_call_takes_no_answer_and_its_job_stays_gone(rig: &Rig) 
 }
 
 pub async fn a_calls_reply_is_a_stored_reply(rig: &Rig) {
-    let (key, token) = (call().key.0.to_string(), call().token);
+    let (key, token) = (ticket().key.0.to_string(), ticket().token);
     let next = ReadReplies::next(key.clone(), token, 0);
     let count = async |read| rig.read_replies(read).await.unwrap().len();
     let answer = async || {
@@ -185,7 +181,7 @@ pub async fn a_calls_reply_is_a_stored_reply(rig: &Rig) {
     rig.delete_replies(key.clone(), TokenDigest::of(b"")).await.unwrap();
     assert_eq!(count(next.clone()).await, 1);
     rig.delete_replies(key.clone(), token).await.unwrap();
-    assert_eq!((rig.call_state(call().key, token).await, bytes().await), (Ok(None), 0));
+    assert_eq!((rig.call_state(ticket().key, token).await, bytes().await), (Ok(None), 0));
 
     for _ in 0..2 {
         assert!(answer().await.0 > seq);

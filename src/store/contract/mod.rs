@@ -62,6 +62,10 @@ pub fn q() -> QueueName {
     name("q")
 }
 
+pub fn fresh_call(body: &str) -> NewCall {
+    NewCall { ticket: CallTicket::fresh(&q(), b""), secret: "".into(), job: job(body) }
+}
+
 pub fn job(body: &str) -> NewJob {
     NewJob::new(q(), body.to_owned())
 }

@@ -157,10 +157,7 @@ pub async fn output_follows_its_lease_and_lasts_as_long_as_its_call(rig: &Rig) {
     assert_eq!((emit(&plain, None, &["1,"]).await, output(&plain).await), (Emitted::Done, None));
     rig.act(&plain, ack()).await;
 
-    let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
-    rig.call(NewCall { key, id, is_fresh: false, token, secret: "s".into(), job: job("") })
-        .await
-        .unwrap();
+    rig.call(fresh_call("")).await.unwrap();
     let first = rig.lease().await;
     assert_eq!(emit(&first, Some(1), &["2,"]).await, Emitted::Gap(0));
     assert_eq!(emit(&first, Some(0), &["1,", "2,"]).await, Emitted::Done);

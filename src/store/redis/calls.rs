@@ -21,7 +21,7 @@ impl Shared {
     }
 
     pub(super) async fn call(self: &Arc<Self>, call: NewCall) -> Result<CallState> {
-        let NewCall { key, id, token, secret, job, .. } = call;
+        let NewCall { ticket: CallTicket { key, id, token, .. }, secret, job } = call;
         let mut operation = Operation::new(self.part_of(&job.queue), Family::Flow, "call", Lasting);
         let secret_digest = TokenDigest::of(secret.as_bytes());
         operation.push(key.as_str()).push(&token.0[..]).push(&*secret).push(&secret_digest.0[..]);

@@ -66,10 +66,11 @@ impl Tx<'_> {
 
     fn find_call(&self, key: &CallKey) -> Result<Option<Call>> {
         let in_tray = self.tray.borrow().called(key.as_str());
-        if let Some(call) = in_tray.and_then(|job| self.open_call_in_tray(job)) {
-            return Ok(Some(call));
+        match in_tray.map(|job| self.open_call_in_tray(job)) {
+            Some(Some(call)) => return Ok(Some(call)),
+            Some(None) => self.file_replies()?,
+            None => {}
         }
-        self.file_reply_of(key.as_str())?;
         self.first(select_call!("key = ?1"), (key.as_str(), self.now), Call::read)
     }
 
@@ -103,23 +104,22 @@ impl Tx<'_> {
         Ok(call.map(|call| ReplyTo { key: CallKey(call.key), secret: call.secret }))
     }
 
-    pub fn call(&mut self, call: &NewCall) -> Result<CallState> {
+    pub fn call(&mut self, NewCall { ticket, secret, job }: &NewCall) -> Result<CallState> {
         const FILED: &str = "SELECT job, size FROM calls WHERE key = ?1 -- filed only";
-        let key = call.key.as_str();
-        let is_known = !call.is_fresh
+        let key = ticket.key.as_str();
+        let is_known = !ticket.is_fresh
             && (self.tray.borrow().called(key).is_some()
                 || self.value::<JobId>(FILED, [key])?.is_some());
-        if is_known && let Some(state) = self.call_state(&call.key, call.token)? {
+        if is_known && let Some(state) = self.call_state(&ticket.key, ticket.token)? {
             return Ok(state);
         }
-        self.make_room(std::slice::from_ref(&call.job), false)?;
+        self.make_room(std::slice::from_ref(job), false)?;
         if is_known {
             // The key's last call has expired, and has not been deleted yet.
             self.forget_call(FILED, [key])?;
         }
-        let job =
-            self.in_queue(&call.job.queue, |tx, queue| tx.add(queue, &call.job, Some(call)))?;
-        let caller = Caller { token: call.token.0, secret: call.secret.clone() };
+        let job = self.in_queue(&job.queue, |tx, queue| tx.add(queue, job, Some(ticket)))?;
+        let caller = Caller { token: ticket.token.0, secret: secret.clone() };
         if self.is_in_tray(job) {
             self.record_in_tray(Change::Called(job, caller))?;
         } else {

@@ -7,7 +7,7 @@ use super::tx::{Queue, Tx};
 use super::workers::Credit;
 use crate::store::time::{LATEST, after};
 use crate::store::{
-    Job, JobId, NewCall, NewJob, Place, Pushed, QueueName, Result, Start, StoreError, reason,
+    CallTicket, Job, JobId, NewJob, Place, Pushed, QueueName, Result, Start, StoreError, reason,
 };
 
 impl Tx<'_> {
@@ -66,7 +66,7 @@ impl Tx<'_> {
         &mut self,
         queue: &mut Queue<'_>,
         job: &NewJob,
-        call: Option<&NewCall>,
+        call: Option<&CallTicket>,
     ) -> Result<JobId> {
         self.ledger.globals.last_job += 1;
         queue.state.totals.pushed += 1;

@@ -79,14 +79,14 @@ async fn carry(
         let (count, effects);
         (batch, count, effects) = served.recv().await?;
         gatherer.expect(count + effects.iter().map(|it| it.ended.len()).sum::<usize>());
-        let ended: Vec<_> = effects.into_iter().flat_map(|it| it.raise(&signals)).collect();
+        effects.iter().for_each(|it| it.raise(&signals));
         // Callers hear last. Workers are at work meanwhile, and their acks join the next batch.
         let mut calls = count;
         for other in batch.extract_if(..count, |operation| !operation.needs().is_call) {
             other.answer();
             calls -= 1;
         }
-        ended.into_iter().for_each(|(key, job, outcome)| signals.call_ended(&key, job, outcome));
+        effects.into_iter().for_each(|it| it.tell_callers(&signals));
         batch.drain(..calls).for_each(Operation::answer);
     }
 }

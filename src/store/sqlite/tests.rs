@@ -8,7 +8,7 @@ use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
 use tempfile::TempDir;
 
 use super::*;
-use crate::store::contract::{content, job, options, q, take};
+use crate::store::contract::{content, fresh_call, job, options, q, take};
 
 pub fn place() -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();
@@ -179,10 +179,9 @@ async fn a_migration_from_format_1_rewrites_no_job() {
 #[tokio::test]
 async fn a_waiting_caller_is_handed_the_outcome() {
     let store = SqliteStore::open(None, None, options()).unwrap();
-    let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
+    let call = fresh_call("");
+    let CallTicket { key, token, .. } = call.ticket.clone();
     let watch = store.signals().watch(key.as_str());
-    let call =
-        NewCall { key: key.clone(), id, is_fresh: false, token, secret: "".into(), job: job("") };
     let job = store.call(call).await.unwrap().job;
     assert_eq!(watch.outcome(job), None);
     store.answer(key.clone(), token, content("a")).await.unwrap();
@@ -239,9 +238,7 @@ async fn a_stream_of_takes_puts_a_push_off_only_once() {
 async fn a_call_wakes_one_taker_in_time_for_its_own_commit() {
     let store = SqliteStore::open(None, None, options()).unwrap();
     let [mut first, mut second] = [(); 2].map(|()| store.signals().join(&[q()], &None));
-    let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
-    let call =
-        store.call(NewCall { key, id, is_fresh: false, token, secret: "".into(), job: job("a") });
+    let call = store.call(fresh_call("a"));
     let taking = async {
         first.woken().await;
         store.take(take(Hold::Remove)).await
@@ -257,10 +254,8 @@ async fn a_worker_hears_of_its_ack_then_of_its_next_job_and_a_caller_last() {
     store.push(vec![job("")]).await.unwrap();
     let lease = store.take(take(Hold::Connection)).await.unwrap().jobs[0].lease.unwrap();
     let ack = Settle { job: JobRef::Lease(lease), action: Action::Ack(content("")) };
-    let ((key, id), token) = (CallKey::fresh(&q()), TokenDigest::of(b""));
-    let call = NewCall { key, id, is_fresh: true, token, secret: "".into(), job: job("") };
     let together = FuturesUnordered::from_iter([
-        store.call(call).map_ok(|_| "call").boxed(),
+        store.call(fresh_call("")).map_ok(|_| "call").boxed(),
         store.take(take(Hold::Connection)).map_ok(|_| "take").boxed(),
         store.settle(q(), vec![ack]).map_ok(|_| "ack").boxed(),
     ]);
@@ -269,13 +264,9 @@ async fn a_worker_hears_of_its_ack_then_of_its_next_job_and_a_caller_last() {
 
 #[tokio::test]
 async fn a_call_that_a_purge_has_left_behind_is_not_exported() {
-    let ((_folder, path), token) = (place(), TokenDigest::of(b""));
+    let (_folder, path) = place();
     let store = SqliteStore::open(Some(&path), None, options()).unwrap();
-    let call = async || {
-        let (key, id) = CallKey::fresh(&q());
-        let call = NewCall { key, id, is_fresh: false, token, secret: "".into(), job: job("") };
-        store.call(call).await.unwrap().job
-    };
+    let call = async || store.call(fresh_call("")).await.unwrap().job;
     for _ in 0..3 {
         store.push(vec![job(""); CHUNK]).await.unwrap();
     }

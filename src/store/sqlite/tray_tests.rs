@@ -23,9 +23,8 @@ async fn saved_bytes(store: &SqliteStore) -> u64 {
 }
 
 async fn call(store: &SqliteStore, id: &str) -> Result<CallState> {
-    let (key, token) = (CallKey::new(&q(), id), TokenDigest::of(TOKEN));
-    let (job, id, secret) = (job(id), id.into(), "secret".into());
-    store.call(NewCall { key, id, is_fresh: false, token, secret, job }).await
+    let ticket = CallTicket::new(&q(), id.into(), TOKEN);
+    store.call(NewCall { ticket, secret: "secret".into(), job: job(id) }).await
 }
 
 async fn ack(store: &SqliteStore, job: &Job, reply: &str) -> Settled {

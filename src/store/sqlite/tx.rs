@@ -41,9 +41,6 @@ pub struct Health {
     pub failing: Option<StoreError>,
 }
 
-/// The key, the job and the outcome of a call that ended.
-type Ending = (Arc<str>, JobId, CallOutcome);
-
 /// What follows once the transaction is durable.
 #[derive(Default)]
 pub struct Effects {
@@ -52,15 +49,15 @@ pub struct Effects {
     pub room: Vec<QueueName>,
     pub deleted_a_queue: bool,
     pub keys: Vec<String>,
-    pub ended: Vec<Ending>,
+    /// The key, the job and the outcome of each call that ended.
+    pub ended: Vec<(Arc<str>, JobId, CallOutcome)>,
     pub revoked: Vec<JobId>,
     pub ticked: bool,
 }
 
 impl Effects {
-    /// Raises all but the calls that ended, which it returns.
-    #[must_use]
-    pub fn raise(self, signals: &Signals) -> Vec<Ending> {
+    /// Raises all but the calls that ended.
+    pub fn raise(&self, signals: &Signals) {
         self.ready.iter().for_each(|(queue, label, count)| signals.ready(queue, label, *count));
         self.room.iter().for_each(|queue| signals.room(queue));
         self.changed.iter().for_each(|queue| signals.changed(queue));
@@ -69,7 +66,12 @@ impl Effects {
             signals.outdate_settings();
         }
         self.revoked.iter().for_each(|&job| signals.revoked(job));
+    }
+
+    pub fn tell_callers(self, signals: &Signals) {
         self.ended
+            .into_iter()
+            .for_each(|(key, job, outcome)| signals.call_ended(&key, job, outcome));
     }
 }
 

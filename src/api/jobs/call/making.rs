@@ -15,9 +15,8 @@ use crate::api::jobs::messages::CallParams;
 use crate::api::params;
 use crate::app::App;
 use crate::base::budget::{Charge, SMALL};
-use crate::jobs::Call;
 use crate::jobs::headers::RESERVED;
-use crate::store::{CallKey, CallOutcome, Content, JobId, NewJob, TokenDigest, attribute_bytes};
+use crate::store::{CallOutcome, CallTicket, Content, JobId, NewJob, attribute_bytes};
 use crate::web::Problem;
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
@@ -30,25 +29,8 @@ pub struct Order {
     began: Instant,
     pub deadline: Instant,
     /// `None` for a live call.
-    pub durable: Option<Durable>,
+    pub ticket: Option<CallTicket>,
     charge: Charge,
-}
-
-#[derive(Clone)]
-pub struct Durable {
-    pub id: String,
-    /// The caller chose no id.
-    is_fresh: bool,
-    pub key: CallKey,
-    pub token: TokenDigest,
-}
-
-impl Durable {
-    /// Where the reply will be. A token that came in a header is kept out of URLs.
-    pub fn location(&self, token: Option<&[u8]>) -> String {
-        let query = token.map(|token| format!("?token={}", percent_encode(token, RESERVED)));
-        ["/rsub/", self.key.as_str(), query.as_deref().unwrap_or_default()].concat()
-    }
 }
 
 impl Order {
@@ -71,12 +53,13 @@ impl Order {
         granted.permits("POST", &["call", &job.queue])?;
         // The same id again would read the reply of whoever used it first.
         id.iter().try_for_each(|id| granted.permits("GET", &["call", &job.queue, id]))?;
-        let durable = if live != Some(true) {
-            let is_fresh = id.is_none();
-            let chosen = id.map(|id| (CallKey::new(&job.queue, &id), id));
-            let (key, id) = chosen.unwrap_or_else(|| CallKey::fresh(&job.queue));
-            check_key(key.as_str(), token, max_key)?;
-            Some(Durable { id, is_fresh, key, token: TokenDigest::of(token) })
+        let ticket = if live != Some(true) {
+            let ticket = match id {
+                Some(id) => CallTicket::new(&job.queue, id, token),
+                None => CallTicket::fresh(&job.queue, token),
+            };
+            check_key(ticket.key.as_str(), token, max_key)?;
+            Some(ticket)
         } else if id.is_some() || job.start.is_some() {
             return Err(Problem::invalid("live", "a live call has no id, unique, delay or at"));
         } else {
@@ -88,14 +71,12 @@ impl Order {
             charge.grow(OVERHEAD + job.content.body.len() + attribute_bytes(&job.attributes))?;
         }
         let deadline = now + wait.unwrap_or(DEFAULT_WAIT);
-        Ok(Self { job, began: now, deadline, durable, charge })
+        Ok(Self { job, began: now, deadline, ticket, charge })
     }
 
     /// Puts the call in the store, or joins the one that has its id, and does not wait.
-    pub async fn begin(self, app: &App, durable: &Durable) -> Result<JobId, Problem> {
-        let Durable { id, is_fresh, key, token } = durable.clone();
-        let call = Call { id, is_fresh, token, job: self.job };
-        Ok(app.queues.begin_call(&key, call).await?.state.job)
+    pub async fn begin(self, app: &App, ticket: &CallTicket) -> Result<JobId, Problem> {
+        Ok(app.queues.begin_call(ticket, self.job).await?.state.job)
     }
 
     /// At the deadline, drop the future and answer with [`late`].
@@ -115,20 +96,26 @@ impl Order {
         shutdown: impl Future<Output = ()>,
         job_id: &mut Option<JobId>,
     ) -> Result<Content, Problem> {
-        let Some(Durable { id, is_fresh, key, token }) = self.durable.take() else {
+        let Some(ticket) = self.ticket.take() else {
             let calling = pin!(timeout_at(self.deadline, self.begin_live(app)));
             return unless(shutdown, calling).await?.unwrap_or_else(|_| Err(late()));
         };
         let Self { job, began, deadline, mut charge, .. } = self;
         let queue = job.queue.clone();
         let reply = |it| reply(it).inspect(|_| app.queues.time_reply(&queue, began.elapsed()));
-        let mut call = app.queues.begin_call(&key, Call { id, is_fresh, token, job }).await?;
+        let mut call = app.queues.begin_call(&ticket, job).await?;
         *job_id = Some(call.state.job);
         charge.shrink_to(OVERHEAD);
         const PENDING: &str = "No reply yet; the job goes on. Collect it from Location";
         let pending = || Err(Problem::new(StatusCode::GATEWAY_TIMEOUT, "call_pending", PENDING));
         unless(shutdown, pin!(call.outcome(deadline))).await??.map_or_else(pending, reply)
     }
+}
+
+/// Where the reply will be. A token that came in a header is kept out of URLs.
+pub fn location(ticket: &CallTicket, token: Option<&[u8]>) -> String {
+    let query = token.map(|token| format!("?token={}", percent_encode(token, RESERVED)));
+    ["/rsub/", ticket.key.as_str(), query.as_deref().unwrap_or_default()].concat()
 }
 
 pub fn late() -> Problem {

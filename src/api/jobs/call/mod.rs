@@ -15,7 +15,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 use utoipa::ToSchema;
 
-use self::making::{Durable, Order, may_yet_come};
+use self::making::{Order, location, may_yet_come};
 use super::messages::CallParams;
 use super::single::new_job;
 use crate::api::granted::Granted;
@@ -25,7 +25,7 @@ use crate::api::streams::read::Reading;
 use crate::app::App;
 use crate::base::units;
 use crate::jobs::headers::{CALL_ID, ID, RESERVED};
-use crate::store::{CallCancel, CallStatus, Content};
+use crate::store::{CallCancel, CallStatus, CallTicket, Content};
 use crate::streams::{Source, StreamError};
 use crate::web::{Params, Problem, body};
 
@@ -52,12 +52,12 @@ pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
             return Err(Problem::invalid("stream", "it cannot be combined with live or wait"));
         }
         let order = Order::new(app, &granted, job, params, &token, Instant::now())?;
-        let named = order.durable.clone().map(|it| (it, query.bytes("token").map(Vec::from)));
+        let named = order.ticket.clone().map(|it| (it, query.bytes("token").map(Vec::from)));
         (order, named)
     };
     drop(input);
-    if let Some((durable, _)) = named.as_ref().filter(|_| streams) {
-        return Box::pin(stream(app, order, durable)).await;
+    if let Some((ticket, _)) = named.as_ref().filter(|_| streams) {
+        return Box::pin(stream(app, order, ticket)).await;
     }
     let mut job_id = None;
     let result = order.carry_out(app, app.stop.cancelled(), &mut job_id).await;
@@ -66,9 +66,9 @@ pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
         result.and_then(|it| if named.is_some() { charge(app, it) } else { Ok(it) }).map(relay);
     let is_open = result.as_ref().is_err_and(may_yet_come);
     let mut response = result.into_response();
-    if let Some(((durable, token), job_id)) = named.zip(job_id) {
-        let id = utf8_percent_encode(&durable.id, RESERVED).to_string();
-        let location = is_open.then(|| durable.location(token.as_deref()));
+    if let Some(((ticket, token), job_id)) = named.zip(job_id) {
+        let id = utf8_percent_encode(&ticket.id, RESERVED).to_string();
+        let location = is_open.then(|| location(&ticket, token.as_deref()));
         let headers = response.headers_mut();
         headers.insert(ID, job_id.into());
         headers.extend(id.try_into().ok().map(|id| (CALL_ID, id)));
@@ -77,10 +77,10 @@ pub async fn call(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     Ok(response)
 }
 
-async fn stream(app: &App, order: Order, durable: &Durable) -> Result<Response, Problem> {
-    let job = order.begin(app, durable).await?;
-    let events = Reading::WHOLE.answer(app, Source::Call(durable.key.clone(), durable.token)).await;
-    let id = utf8_percent_encode(&durable.id, RESERVED).to_string();
+async fn stream(app: &App, order: Order, ticket: &CallTicket) -> Result<Response, Problem> {
+    let job = order.begin(app, ticket).await?;
+    let events = Reading::WHOLE.answer(app, Source::Call(ticket.key.clone(), ticket.token)).await;
+    let id = utf8_percent_encode(&ticket.id, RESERVED).to_string();
     Ok(([(ID, job.to_string()), (CALL_ID, id)], events).into_response())
 }
 

@@ -16,7 +16,7 @@ use http::StatusCode;
 use tokio::task::unconstrained;
 use tokio::time::{Sleep, sleep_until};
 
-use super::making::{Durable, Order, late, may_yet_come};
+use super::making::{Order, late, location, may_yet_come};
 use crate::api::granted::Granted;
 use crate::api::input::Input;
 use crate::api::jobs::frames::{self, Frames, typed};
@@ -26,7 +26,7 @@ use crate::app::App;
 use crate::base::budget::{Charge, Exhausted, SMALL};
 use crate::base::liveness::Patience;
 use crate::metrics::{Event, Labels, Tally};
-use crate::store::Content;
+use crate::store::{CallTicket, Content};
 use crate::web::json::{self, Fields, Object};
 use crate::web::websocket::{Conversation, End, Handshake, Link, Said};
 use crate::web::{Problem, body};
@@ -82,8 +82,13 @@ struct Open {
     began: Instant,
     /// For a live call.
     deadline: Option<Instant>,
-    /// With its token.
-    durable: Option<Box<(Durable, String)>>,
+    durable: Option<Box<Durable>>,
+}
+
+struct Durable {
+    ticket: CallTicket,
+    /// As it was given, for the `location`.
+    token: String,
 }
 
 /// What every reply begins with. `reference` is JSON.
@@ -96,14 +101,14 @@ fn write_head(reference: &str, status: StatusCode, call_id: Option<&str>, to: &m
 fn write_problem(
     reference: &str,
     problem: &Problem,
-    durable: Option<&(Durable, String)>,
+    durable: Option<&Durable>,
     to: &mut Object<'_>,
 ) {
-    let location = |(durable, token): &(Durable, String)| {
-        durable.location(Some(token.as_bytes()).filter(|token| !token.is_empty()))
+    let location = |Durable { ticket, token }: &Durable| {
+        location(ticket, Some(token.as_bytes()).filter(|token| !token.is_empty()))
     };
     let is_open = problem.status.is_server_error() && may_yet_come(problem);
-    write_head(reference, problem.status, durable.map(|it| it.0.id.as_str()), to);
+    write_head(reference, problem.status, durable.map(|it| it.ticket.id.as_str()), to);
     to.text("code", problem.code);
     to.text("detail", &*problem.detail);
     to.text("location", durable.filter(|_| is_open).map(location).as_deref());
@@ -131,7 +136,7 @@ impl Caller {
             job.content.body = app.budget.hold(job.content.body)?;
         }
         let order = Order::new(app, &self.granted, job, asked, token.as_bytes(), link.now.into())?;
-        let durable = order.durable.clone().map(|durable| Box::new((durable, token)));
+        let durable = order.ticket.clone().map(|ticket| Box::new(Durable { ticket, token }));
         let (reference, (abort, registration)) = (Ref::from(reference), AbortHandle::new_pair());
         let deadline = durable.is_none().then(|| order.deadline.into_std());
         let open = Open { abort, began: link.now, deadline, durable };
@@ -179,7 +184,7 @@ impl Caller {
     fn conclude(&mut self, reference: &str, result: Result<Content, Problem>, link: &mut Link) {
         let Some(Open { began, durable, .. }) = self.open.remove(reference) else { return };
         let sent = result.and_then(|content| {
-            let call_id = durable.as_ref().map(|durable| durable.0.id.as_str());
+            let call_id = durable.as_ref().map(|durable| durable.ticket.id.as_str());
             let reply = |to: &mut Object<'_>| {
                 write_head(reference, StatusCode::OK, call_id, to);
                 to.text("content_type", content.content_type.as_deref());
