@@ -96,12 +96,13 @@ def test_a_connection_is_reused_until_the_server_closes_it(link, connect):
     assert link.connections == 2
 
 
-def test_closing_ends_the_waits(server, client):
+def test_closing_ends_the_waits(server, client, caplog):
     reply = background(client.sub, "k")
     server.until_connected("sub")
     client.close()
     with pytest.raises(RuntimeError, match="closed"):
         reply()
+    assert "trying again" not in caplog.text
 
 
 def test_failing_over_to_the_next_address(server, connect, dead_address):

@@ -155,7 +155,8 @@ class Session:
                 failure = error(failure.code, ", ".join(addresses), failure.detail)
             raise failure from None
         # An outage that is sat out is worth a warning; one that ends in an exception is not.
-        if not retry.is_reported and (sent or retry.patience == math.inf):
+        goes_on = (sent or retry.patience == math.inf) and not self.http.is_closed
+        if goes_on and not retry.is_reported:
             retry.is_reported = True
             log.warning("%s; trying again", failure)
         await self.pause(pause, stopped)
