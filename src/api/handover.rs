@@ -9,7 +9,7 @@ use axum::response::Response;
 use bytes::Bytes;
 use http::header::HOST;
 use http::uri::Authority;
-use http::{HeaderMap, Uri};
+use http::{HeaderMap, HeaderName, Uri};
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 
@@ -36,20 +36,31 @@ pub async fn fetch(
     Ok(app.stop.run_until_cancelled(waiting).await.ok_or_else(Problem::shutting_down)??)
 }
 
-/// A 200 with this content. The jobs count as sent once the connection has taken all of it, and
+/// A 200 with these headers and this content. The jobs count as sent once the connection has taken all of it, and
 /// go back if it ends before.
-pub fn respond(app: &App, content: Content, jobs: Vec<Delivery>) -> Result<Response, Problem> {
-    let rest = app.budget.hold(content.body)?;
-    let head = body::relay(Bytes::new().into(), content.content_type.map(Bytes::from));
-    let mut body = Handover { rest, jobs };
+pub fn respond(
+    app: &App,
+    mut headers: HeaderMap,
+    content: Content,
+    jobs: Vec<Delivery>,
+) -> Result<Response, Problem> {
+    body::describe_relayed(&mut headers, content.content_type.map(Bytes::from));
+    let mut body = Handover { rest: app.budget.hold(content.body)?, jobs };
     // An empty body is never asked for.
     body.check_sent();
-    Ok(head.map(|_| axum::body::Body::new(body)))
+    let mut response = Response::new(axum::body::Body::new(body));
+    *response.headers_mut() = headers;
+    Ok(response)
 }
 
 /// [`respond`], with a JSON object.
 pub fn respond_json(app: &App, body: Bytes, jobs: Vec<Delivery>) -> Result<Response, Problem> {
-    respond(app, Content { content_type: Some("application/json".to_owned()), body }, jobs)
+    respond(
+        app,
+        HeaderMap::new(),
+        Content { content_type: Some("application/json".to_owned()), body },
+        jobs,
+    )
 }
 
 struct Handover {
@@ -60,7 +71,8 @@ struct Handover {
 impl Handover {
     fn check_sent(&mut self) {
         if self.rest.is_empty() {
-            self.jobs.drain(..).for_each(|mut job| job.sent());
+            self.jobs.iter_mut().for_each(Delivery::sent);
+            self.jobs.clear();
         }
     }
 }
@@ -98,9 +110,10 @@ pub struct ReplyBase {
 
 impl ReplyBase {
     pub fn of(app: &App, uri: &Uri, headers: &HeaderMap) -> Self {
+        static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
         let in_header = || Authority::try_from(headers.get(HOST)?.as_bytes()).ok();
         let host = uri.authority().cloned().or_else(in_header);
-        let proxied_tls = headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+        let proxied_tls = headers.get(&FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
         let scheme = if proxied_tls || app.config.tls_cert.is_some() { "https" } else { "http" };
         let url = host.map(|host| [scheme, "://", host.as_str()].concat());
         let url = url.unwrap_or_else(|| app.node.url.clone());

@@ -4,45 +4,34 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Request, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
 use super::params::{bad_queue, name, queue};
 use crate::app::App;
-use crate::config::Limits;
+use crate::base::split::split;
 use crate::store::{CallKey, Content, QueueName, TokenDigest};
 use crate::web::json::{self, Fields};
-use crate::web::server::RequestBody;
 use crate::web::{Problem, Query, body};
 
 const MAX_QUEUES_PER_TAKE: usize = 100;
 
 /// Drop it before a wait: its headers pin the connection's read buffer, and hyper would make another.
 pub struct Input {
-    pub head: Parts,
+    /// Boxed, since each future that an input passes through has a copy of it.
+    pub head: Box<Parts>,
     pub body: Bytes,
 }
 
 impl Input {
-    pub async fn read(
-        app: &App,
-        request: Request<RequestBody>,
-        max_body: usize,
-    ) -> Result<Self, Problem> {
-        let (head, body) = request.into_parts();
-        let payload =
-            body::read(body, &Limits { max_body, ..app.config.limits }, &app.budget).await?;
-        Ok(Self { head, body: payload.into_whole(&app.budget)? })
-    }
-
     pub fn query(&self) -> Query<'_> {
         Query::of(&self.head.uri)
     }
 
     /// A segment of the path, decoded. The first has the index 1. `None` if it is not UTF-8.
     pub fn segment(&self, index: usize) -> Option<Cow<'_, str>> {
-        let segment = self.head.uri.path().split('/').nth(index).unwrap_or_default();
+        let segment = split(self.head.uri.path(), b'/').nth(index).unwrap_or_default();
         percent_decode_str(segment).decode_utf8().ok()
     }
 
@@ -60,10 +49,10 @@ impl Input {
 
     pub fn queues(&self) -> Result<Vec<QueueName>, Problem> {
         let list = self.segment(2).unwrap_or_default();
-        if list.split(',').count() > MAX_QUEUES_PER_TAKE {
+        if split(&list, b',').count() > MAX_QUEUES_PER_TAKE {
             return Err(bad_queue(format!("expected at most {MAX_QUEUES_PER_TAKE} names")));
         }
-        list.split(',').map(queue).collect()
+        split(&list, b',').map(queue).collect()
     }
 
     /// The call that the path names, and the token given for it.

@@ -26,6 +26,7 @@ use http::{HeaderValue, Method, Request, StatusCode};
 use tokio::time::Instant;
 
 use crate::app::App;
+use crate::base::split::split;
 use crate::web::Problem;
 use crate::web::server::{RequestBody, ResponseFuture, Site};
 use access::Access;
@@ -49,7 +50,7 @@ impl Api {
 
     fn route(&self, mut request: Request<RequestBody>) -> ResponseFuture {
         let (mut segments, mut count) = ([""; DEEPEST], 0);
-        for (place, segment) in segments.iter_mut().zip(request.uri().path().split('/').skip(1)) {
+        for (place, segment) in segments.iter_mut().zip(split(request.uri().path(), b'/').skip(1)) {
             (*place, count) = (segment, count + 1);
         }
         let on_path = self.routes.iter().filter(|route| route.has_path(&segments[..count]));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use http::request::Parts;
 use http::{Method, Request};
 use utoipa::openapi::OpenApi;
 use utoipa::openapi::path::{Operation, ParameterIn};
@@ -15,8 +16,9 @@ use super::input::{Input, refuse_parameters};
 use super::timer::Timer;
 use super::{cluster, streams};
 use crate::app::App;
+use crate::config::Limits;
 use crate::web::server::{RequestBody, ResponseFuture};
-use crate::web::{Problem, Query, coding};
+use crate::web::{Problem, Query, body, coding};
 
 pub type Answering<'a> = BoxFuture<'a, Result<Response, Problem>>;
 
@@ -130,8 +132,10 @@ impl Route {
             Handler::Raw(handler) => return handler(request, timer),
             Handler::Whole(handler) => handler,
         };
+        let (head, body) = request.into_parts();
+        let head = Box::new(head);
         Box::pin(async move {
-            let response = match self.read(&timer.app, request).await {
+            let response = match self.read(&timer.app, head, body).await {
                 Ok(input) => handler(&timer.app, input).await,
                 Err(problem) => Err(problem),
             };
@@ -139,24 +143,24 @@ impl Route {
         })
     }
 
-    async fn read(&self, app: &App, request: Request<RequestBody>) -> Result<Input, Problem> {
+    async fn read(&self, app: &App, head: Box<Parts>, body: RequestBody) -> Result<Input, Problem> {
         // A stranger reaches these, and must not get to fill the budget or have a body inflated.
         if matches!(self.access, Access::Anyone | Access::Page) {
-            return Ok(Input { head: request.into_parts().0, body: Bytes::new() });
+            return Ok(Input { head, body: Bytes::new() });
         }
         let own_limit = if self.access == Access::Cluster { cluster::MAX_JSON } else { usize::MAX };
-        let max = app.config.limits.max_body.min(own_limit);
-        let mut input = Input::read(app, request, max).await?;
+        let limits =
+            Limits { max_body: app.config.limits.max_body.min(own_limit), ..app.config.limits };
+        let mut body = body::read(body, &limits, &app.budget).await?.into_whole(&app.budget)?;
         if self.manners != Manners::Esub {
-            let body = std::mem::take(&mut input.body);
-            input.body = coding::decode(&input.head.headers, body, max, &app.budget).await?;
+            body = coding::decode(&head.headers, body, limits.max_body, &app.budget).await?;
         }
         if self.manners == Manners::Strict {
-            Query::of(&input.head.uri).allow_only(&self.parameters)?;
+            Query::of(&head.uri).allow_only(&self.parameters)?;
             if !self.reads_a_body {
-                refuse_parameters(&input.body, &self.parameters)?;
+                refuse_parameters(&body, &self.parameters)?;
             }
         }
-        Ok(input)
+        Ok(Input { head, body })
     }
 }

@@ -8,6 +8,7 @@ pub mod hex;
 pub mod liveness;
 pub mod payload;
 pub mod queue_name;
+pub mod split;
 pub mod text;
 pub mod tls;
 pub mod token;

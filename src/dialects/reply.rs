@@ -39,7 +39,12 @@ pub fn ok(kind: &'static str, body: impl Into<Body>) -> Response {
 
 /// A 200 that carries `jobs`. They go back if the connection ends before it has taken the body.
 pub fn carrying(app: &App, kind: &str, body: impl Into<Bytes>, jobs: Vec<Delivery>) -> Answer {
-    handover::respond(app, Content { content_type: Some(kind.to_owned()), body: body.into() }, jobs)
+    handover::respond(
+        app,
+        http::HeaderMap::new(),
+        Content { content_type: Some(kind.to_owned()), body: body.into() },
+        jobs,
+    )
 }
 
 /// Closes an HTTP/1 connection without a byte of response: hyper drops the head that it has

@@ -21,6 +21,7 @@ pub mod worker;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -122,8 +123,8 @@ impl Queues {
         self.0.returns.wait().await;
     }
 
-    pub async fn push(&self, job: NewJob) -> Result<Pushed> {
-        only(self.store().push(vec![job]).await?)
+    pub fn push(&self, job: NewJob) -> impl Future<Output = Result<Pushed>> {
+        self.store().push(vec![job]).map(|pushed| only(pushed?))
     }
 
     pub async fn settle(&self, queue: QueueName, job: JobRef, action: Action) -> Result<Settled> {

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::time::after;
 use super::{CallKey, Millis, QueueName};
+use crate::base::split::split_once;
 
 /// Unique across all queues, rising within each, and never reused.
 pub type JobId = u64;
@@ -279,9 +280,7 @@ impl FromStr for Lease {
     type Err = ();
 
     fn from_str(text: &str) -> Result<Self, ()> {
-        // For so short a text, a loop is faster than the search in `split_once`.
-        let dash = text.bytes().position(|byte| byte == b'-').ok_or(())?;
-        let (job, nonce) = (&text[..dash], &text[dash + 1..]);
+        let (job, nonce) = split_once(text, b'-').ok_or(())?;
         let nonce = u64::from_str_radix(nonce, 16).map_err(drop)?;
         Ok(Self { job: job.parse().map_err(drop)?, nonce })
     }

@@ -99,23 +99,26 @@ fn broken(error: impl std::error::Error) -> Problem {
     Problem::bad_request("incomplete_body", format!("Incomplete request body: {cause}"))
 }
 
-/// A 200 that carries what another client sent, without copying it. The body is a stranger's, so
-/// a browser must neither keep it nor run it.
+/// A 200 that carries what another client sent, without copying it.
 pub fn relay(payload: Payload, content_type: Option<Bytes>) -> Response {
-    const OPAQUE: HeaderValue = HeaderValue::from_static("application/octet-stream");
-    let content_type = content_type.and_then(|kind| HeaderValue::from_maybe_shared(kind).ok());
     let mut response = Response::new(match payload {
         Payload::Whole(bytes) => bytes.into(),
         Payload::Pieces(_) => {
             axum::body::Body::new(Pieces { left: payload.len(), next: 0, payload })
         }
     });
-    let headers = response.headers_mut();
+    describe_relayed(response.headers_mut(), content_type);
+    response
+}
+
+/// The body is a stranger's, so a browser must neither keep it nor run it.
+pub fn describe_relayed(headers: &mut HeaderMap, content_type: Option<Bytes>) {
+    const OPAQUE: HeaderValue = HeaderValue::from_static("application/octet-stream");
+    let content_type = content_type.and_then(|kind| HeaderValue::from_maybe_shared(kind).ok());
     headers.insert(CONTENT_TYPE, content_type.unwrap_or(OPAQUE));
     headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
     headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
     headers.insert(CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
-    response
 }
 
 /// A request's `Content-Type`, copied so that it does not pin the connection's read buffer.

@@ -6,6 +6,7 @@ use http::Uri;
 use percent_encoding::percent_decode;
 
 use super::{Params, Problem};
+use crate::base::split::{split, split_once};
 use crate::base::units;
 
 #[derive(Clone, Copy)]
@@ -22,8 +23,8 @@ impl<'a> Query<'a> {
 
     /// Names as sent, with their undecoded values.
     fn pairs(self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        let pairs = self.0.split('&').filter(|pair| !pair.is_empty());
-        pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        let pairs = split(self.0, b'&').filter(|pair| !pair.is_empty());
+        pairs.map(|pair| split_once(pair, b'=').unwrap_or((pair, "")))
     }
 
     /// Refuses a parameter that is not one of `known`, or that is given twice.

@@ -124,10 +124,7 @@ pub async fn take(app: &Arc<App>, input: Input) -> Result<Response, Problem> {
     let Some(job) = jobs.first() else { return Ok(StatusCode::NO_CONTENT.into_response()) };
     let mut headers = http::HeaderMap::with_capacity(12);
     headers::describe(&mut headers, job, base.url(job));
-    let mut response = handover::respond(app, job.content.clone(), jobs)?;
-    headers.extend(std::mem::take(response.headers_mut()));
-    *response.headers_mut() = headers;
-    Ok(response)
+    handover::respond(app, headers, job.content.clone(), jobs)
 }
 
 /// Finish a job

@@ -148,15 +148,24 @@ impl Ledger {
         self.queues.range::<str, _>((Bound::Excluded(name), Bound::Unbounded))
     }
 
-    pub fn put(&mut self, name: &QueueName, state: QueueState) {
-        let old = self.queues.insert(name.clone(), state);
-        self.touched.entry(name.clone()).or_insert(old);
+    pub fn put(&mut self, name: &QueueName, state: &QueueState) {
+        self.touch(name);
+        match self.queues.get_mut(name) {
+            Some(known) => *known = *state,
+            None => drop(self.queues.insert(name.clone(), *state)),
+        }
     }
 
     pub fn remove(&mut self, name: &QueueName) {
-        let old = self.queues.remove(name);
-        self.touched.entry(name.clone()).or_insert(old);
+        self.touch(name);
+        self.queues.remove(name);
         self.traffic.remove(name);
+    }
+
+    fn touch(&mut self, name: &QueueName) {
+        if !self.touched.contains_key(name) {
+            self.touched.insert(name.clone(), self.queues.get(name).copied());
+        }
     }
 
     pub fn due(&self, now: Millis) -> impl Iterator<Item = &QueueName> {

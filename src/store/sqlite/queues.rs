@@ -24,8 +24,8 @@ impl Tx<'_> {
         }
         for name in missing {
             let (generation, created, updated) = (self.new_generation(), self.now, self.now);
-            self.ledger
-                .put(name, QueueState { generation, created, updated, ..Default::default() });
+            let state = QueueState { generation, created, updated, ..Default::default() };
+            self.ledger.put(name, &state);
         }
         Ok(())
     }

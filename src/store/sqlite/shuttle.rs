@@ -48,16 +48,19 @@ impl Shuttle {
 
     /// Runs `body`, which must make its refusals before it changes anything: only a fault rolls
     /// the transaction back.
-    pub async fn submit<T: Send + 'static>(
+    pub fn submit<T: Send + 'static>(
         &self,
         needs: Needs,
         body: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
+    ) -> impl Future<Output = Result<T>> {
         let closed = || StoreError::Unavailable("it has been closed".into());
         let (caller, result) = oneshot::channel();
+        // Made out here, or the future would keep room for a copy.
         let operation = Box::new(Pending { needs, body, result: None, caller });
-        self.inbox.send(Message::Run(operation)).await.map_err(|_| closed())?;
-        result.await.map_err(|_| closed())?
+        async move {
+            self.inbox.send(Message::Run(operation)).await.map_err(|_| closed())?;
+            result.await.map_err(|_| closed())?
+        }
     }
 
     pub async fn close(&self) {

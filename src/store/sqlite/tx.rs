@@ -151,7 +151,7 @@ impl Tx<'_> {
             {
                 self.effects.room.push(name.clone());
             }
-            self.ledger.put(name, queue.state);
+            self.ledger.put(name, &queue.state);
         }
         result.map(Some)
     }

@@ -168,7 +168,7 @@ impl Tx<'_> {
     ) -> Result<()> {
         let Some(mut state) = self.ledger.get(name).copied() else { return Ok(()) };
         state.totals += added;
-        self.ledger.put(name, state);
+        self.ledger.put(name, &state);
         workers.iter().try_for_each(|(worker, processed, failed)| {
             self.see_worker(worker, std::slice::from_ref(name))?;
             self.credit(Some(worker), Credit::Tally(*processed, *failed))
