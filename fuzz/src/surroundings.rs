@@ -5,6 +5,7 @@ pub mod base {
     pub mod grant;
     pub mod hex;
     pub mod queue_name;
+    pub mod split;
     pub mod token;
     pub mod trace;
     pub mod units;
@@ -20,6 +21,7 @@ pub mod api {
 pub mod store {
     mod call;
     mod job;
+    mod lease;
     mod queue;
     mod reply;
     mod request;
@@ -27,6 +29,7 @@ pub mod store {
 
     pub use call::*;
     pub use job::*;
+    pub use lease::Lease;
     pub use queue::*;
     pub use reply::*;
     pub use request::*;

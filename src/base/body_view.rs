@@ -23,7 +23,7 @@ impl<'a> BodyView<'a> {
 
     /// A character that a cut has split is left out.
     pub fn new(bytes: &'a [u8], was_cut: bool) -> Self {
-        let text = match str::from_utf8(bytes) {
+        let text = match simdutf8::compat::from_utf8(bytes) {
             Err(error) if was_cut && error.error_len().is_none() => {
                 bytes.utf8_chunks().next().map(|chunk| chunk.valid())
             }

@@ -27,9 +27,12 @@ pub fn malformed(problem: Problem) -> End {
 }
 
 /// The members of a message of this type.
-pub fn typed(kind: &str, members: impl FnOnce(&mut Object<'_>)) -> impl FnOnce(&mut Object<'_>) {
+pub fn typed(
+    kind: &'static str,
+    members: impl FnOnce(&mut Object<'_>),
+) -> impl FnOnce(&mut Object<'_>) {
     move |to| {
-        to.text("type", kind);
+        to.word("type", kind.as_bytes());
         members(to);
     }
 }
@@ -48,7 +51,12 @@ impl Frames {
     }
 
     /// For a message that is known to be small.
-    pub fn write(&mut self, kind: &str, link: &mut Link, members: impl FnOnce(&mut Object<'_>)) {
+    pub fn write(
+        &mut self,
+        kind: &'static str,
+        link: &mut Link,
+        members: impl FnOnce(&mut Object<'_>),
+    ) {
         self.separate();
         Object::append_to(&mut self.text, typed(kind, members));
         self.added(link);

@@ -17,7 +17,7 @@ pub fn write_body(body: &BodyView<'_>, to: &mut Object<'_>) {
 }
 
 pub fn write_lease(lease: Lease, to: &mut Object<'_>) {
-    lease.as_text(|text| to.text("lease", text));
+    lease.as_ascii(|text| to.word("lease", text));
 }
 
 /// Unix time, as all JSON here gives it.
@@ -108,7 +108,7 @@ impl<'a> JobView<'a> {
     }
 
     pub fn write(&self, to: &mut Object<'_>) {
-        to.text("id", itoa::Buffer::new().format(self.id));
+        to.word("id", itoa::Buffer::new().format(self.id).as_bytes());
         to.text("queue", self.queue);
         self.lease.into_iter().for_each(|lease| write_lease(lease, to));
         to.whole("attempts", self.attempts);

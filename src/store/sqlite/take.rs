@@ -17,6 +17,8 @@ impl Tx<'_> {
             self.see_worker(worker, &take.queues)?;
         }
         let (mut taken, mut bytes) = (Taken::default(), 0);
+        // Most want one job, and a first push would make room for four.
+        taken.jobs.reserve_exact(usize::from(take.max_jobs == 1));
         for name in &take.queues {
             self.with_queue(name, |tx, queue| {
                 if queue.state.settings.paused && !take.ignore_pause {

@@ -53,7 +53,8 @@ pub fn each_message<'a>(
 
 fn any<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
     // Checked once, or serde would check each value.
-    let text = str::from_utf8(bytes).map_err(|cause| refuse(format!("not UTF-8: {cause}")))?;
+    let text = simdutf8::compat::from_utf8(bytes)
+        .map_err(|cause| refuse(format!("not UTF-8: {cause}")))?;
     serde_json::from_str(text).map_err(|error| {
         // Tracking the path is slow, so it is done only once something is known to be wrong.
         let again = &mut serde_json::Deserializer::from_slice(bytes);
@@ -75,17 +76,19 @@ pub struct Fields<'a> {
     members: Vec<(Cow<'a, str>, &'a str)>,
     /// The [`mark`] of each name.
     marks: u64,
+    /// It is known that no value has an escape.
+    is_plain: bool,
 }
 
 impl<'a> Fields<'a> {
     fn with_room() -> Self {
-        Self { members: Vec::with_capacity(8), marks: 0 }
+        Self { members: Vec::with_capacity(8), ..Self::default() }
     }
 
     fn plain(frame: &'a [u8]) -> Option<Self> {
-        let mut fields = Self::with_room();
+        let mut fields = Self { is_plain: true, ..Self::with_room() };
         let add = |name: &'a str, value| fields.add(name.into(), value).ok();
-        plain::each_member(str::from_utf8(frame).ok()?, add).map(|()| fields)
+        plain::each_member(simdutf8::basic::from_utf8(frame).ok()?, add).map(|()| fields)
     }
 
     fn add(&mut self, name: Cow<'a, str>, value: &'a str) -> Result<(), String> {
@@ -134,12 +137,14 @@ impl<'a> Fields<'a> {
     /// Inlined, as the others are, so that the name is a constant.
     #[inline(always)]
     pub fn string(&self, name: &str) -> Result<Option<Cow<'a, str>>, Problem> {
-        self.raw(name).map_or(Ok(None), |raw| Self::as_string(name, raw))
+        self.raw(name).map_or(Ok(None), |raw| self.as_string(name, raw))
     }
 
-    fn as_string(name: &str, raw: &'a str) -> Result<Option<Cow<'a, str>>, Problem> {
+    fn as_string(&self, name: &str, raw: &'a str) -> Result<Option<Cow<'a, str>>, Problem> {
         match plain::unquoted(raw) {
-            Some(text) if memchr::memchr(b'\\', text.as_bytes()).is_none() => Ok(Some(text.into())),
+            Some(text) if self.is_plain || memchr::memchr(b'\\', text.as_bytes()).is_none() => {
+                Ok(Some(text.into()))
+            }
             Some(_) => {
                 serde_json::from_str(raw).map_err(|cause| refuse(format!("{name}: {cause}")))
             }
@@ -147,9 +152,9 @@ impl<'a> Fields<'a> {
         }
     }
 
-    fn as_scalar(name: &str, raw: &'a str) -> Result<Option<Cow<'a, str>>, Problem> {
+    fn as_scalar(&self, name: &str, raw: &'a str) -> Result<Option<Cow<'a, str>>, Problem> {
         Ok(match raw {
-            _ if raw.starts_with('"') => Self::as_string(name, raw)?,
+            _ if raw.starts_with('"') => self.as_string(name, raw)?,
             _ if raw.starts_with(['{', '[']) => {
                 return Err(refuse(format!("{name}: expected a number or a string")));
             }
@@ -164,7 +169,7 @@ impl<'a> Fields<'a> {
 impl Params for Fields<'_> {
     #[inline(always)]
     fn scalar(&self, name: &str) -> Result<Option<Cow<'_, str>>, Problem> {
-        self.raw(name).map_or(Ok(None), |raw| Self::as_scalar(name, raw))
+        self.raw(name).map_or(Ok(None), |raw| self.as_scalar(name, raw))
     }
 
     #[inline(always)]

@@ -36,6 +36,15 @@ impl Object<'_> {
         }
     }
 
+    /// A string of our own making, which is not searched for what to escape.
+    #[inline]
+    pub fn word(&mut self, name: &'static str, ascii: &[u8]) {
+        debug_assert!(ascii.iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'-'));
+        self.name(name).push(b'"');
+        self.0.extend_from_slice(ascii);
+        self.0.extend_from_slice(b"\",");
+    }
+
     #[inline]
     pub fn whole(&mut self, name: &'static str, number: impl itoa::Integer) {
         self.raw(name, itoa::Buffer::new().format(number));

@@ -31,7 +31,7 @@ struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 impl<'a> Message<'a> {
     /// The error is the reason to close with. It quotes nothing, since that could be a token.
     pub fn parse(frame: &'a [u8]) -> Result<Self, String> {
-        let text = str::from_utf8(frame).map_err(|_| "Invalid JSON: not UTF-8")?;
+        let text = simdutf8::basic::from_utf8(frame).map_err(|_| "Invalid JSON: not UTF-8")?;
         Self::plain(text).map_or_else(|| Self::any(text), Ok)
     }
 
