@@ -18,7 +18,7 @@ pub trait Params {
     }
 
     /// The value as `parse` reads it, or a 400 that names it.
-    #[inline]
+    #[inline(always)]
     fn parse<T, E: Display>(
         &self,
         name: &str,

@@ -63,24 +63,24 @@ pub fn node_of(key: &str) -> Option<NodeId> {
 }
 
 /// A call in the hub. Dropping it withdraws the call.
-struct Ticket {
+struct InHub {
     queues: Queues,
     id: Option<JobId>,
 }
 
-impl Drop for Ticket {
+impl Drop for InHub {
     fn drop(&mut self) {
         self.id.into_iter().for_each(|id| self.queues.hub().withdraw(id));
     }
 }
 
 /// A live call in the store. Dropping it cancels the call, or drops its reply.
-struct Trace {
+struct InStore {
     queues: Queues,
     ticket: CallTicket,
 }
 
-impl Drop for Trace {
+impl Drop for InStore {
     fn drop(&mut self) {
         let (queues, key, token) =
             (self.queues.clone(), self.ticket.key.clone(), self.ticket.token);
@@ -109,11 +109,11 @@ impl Queues {
     ) -> impl Future<Output = Result<Option<CallOutcome>>> + use<> {
         self.0.live.made.fetch_add(1, Relaxed);
         let (queue, mut offer) = (job.queue.clone(), self.offer(job, None, now));
-        let mut ticket = Ticket { queues: self.clone(), id: offer.id() };
+        let mut call = InHub { queues: self.clone(), id: offer.id() };
         async move {
             let outcome = loop {
                 offer = match offer {
-                    Offer::Unread(job) => Box::pin(ticket.queues.offer_anew(*job)).await?,
+                    Offer::Unread(job) => Box::pin(call.queues.offer_anew(*job)).await?,
                     Offer::Taken(_, fate, own) => match fate.await {
                         Ok(Fate::Ended(outcome)) => break Some(outcome),
                         Ok(Fate::Stored(job, delay)) => {
@@ -122,14 +122,14 @@ impl Queues {
                         Err(_) => break None,
                     },
                     Offer::Refused(job) => {
-                        break Box::pin(ticket.queues.call_through_store(*job, deadline)).await?;
+                        break Box::pin(call.queues.call_through_store(*job, deadline)).await?;
                     }
                 };
-                ticket.id = offer.id();
+                call.id = offer.id();
             };
-            ticket.id = None;
+            call.id = None;
             if let Some(CallOutcome::Reply(_)) = outcome {
-                ticket.queues.time_reply(&queue, now.elapsed());
+                call.queues.time_reply(&queue, now.elapsed());
             }
             Ok(outcome)
         }
@@ -179,10 +179,10 @@ impl Queues {
     ) -> Result<Option<CallOutcome>> {
         self.0.live.stored.fetch_add(1, Relaxed);
         let ticket = CallTicket::fresh(&job.queue, &rand::random::<[u8; 16]>());
-        let trace = Trace { queues: self.clone(), ticket };
+        let call = InStore { queues: self.clone(), ticket };
         let life = deadline.saturating_duration_since(Instant::now()) + ORPHAN_GRACE;
         let job = NewJob { ttl: Some(job.ttl.map_or(life, |ttl| ttl.min(life))), ..job };
-        self.begin_call(&trace.ticket, job).await?.outcome(deadline).await
+        self.begin_call(&call.ticket, job).await?.outcome(deadline).await
     }
 
     pub(super) fn is_live_in(&self, id: JobId, queues: &[QueueName]) -> bool {

@@ -91,6 +91,7 @@ impl<'a> Fields<'a> {
         plain::each_member(simdutf8::basic::from_utf8(frame).ok()?, add).map(|()| fields)
     }
 
+    #[inline(always)]
     fn add(&mut self, name: Cow<'a, str>, value: &'a str) -> Result<(), String> {
         if self.has(&name) {
             return Err(format!("duplicate field `{name:.100}`"));
@@ -108,7 +109,10 @@ impl<'a> Fields<'a> {
     }
 
     pub fn allow_only(&self, known: &[&[&str]]) -> Result<(), Problem> {
-        let unknown = self.names().find(|name| !known.iter().any(|known| known.contains(name)));
+        // Names are too short to be worth the call that `==` makes.
+        let is_same = |a: &str, b: &str| a.len() == b.len() && a.bytes().eq(b.bytes());
+        let is_known = |name| known.iter().any(|known| known.iter().any(|it| is_same(it, name)));
+        let unknown = self.names().find(|name| !is_known(name));
         unknown.map_or(Ok(()), |name| {
             let known = known.concat().join(", ");
             Err(refuse(format!("unknown field `{name:.100}`, expected one of {known}")))

@@ -6,7 +6,8 @@ use serde::Serialize;
 
 use super::plain::needs_no_escape;
 
-/// The members of an object that is being written. One with no value is left out.
+/// The members of an object that is being written. One with no value is left out. Its methods are
+/// inlined, so that a name is a constant and takes no call to copy.
 pub struct Object<'a>(&'a mut Vec<u8>);
 
 impl Object<'_> {
@@ -23,7 +24,7 @@ impl Object<'_> {
     }
 
     /// `json` is written as it is.
-    #[inline]
+    #[inline(always)]
     pub fn raw(&mut self, name: &'static str, json: &str) {
         self.name(name).extend_from_slice(json.as_bytes());
         self.0.push(b',');
@@ -37,7 +38,7 @@ impl Object<'_> {
     }
 
     /// A string of our own making, which is not searched for what to escape.
-    #[inline]
+    #[inline(always)]
     pub fn word(&mut self, name: &'static str, ascii: &[u8]) {
         debug_assert!(ascii.iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'-'));
         self.name(name).push(b'"');
@@ -45,7 +46,7 @@ impl Object<'_> {
         self.0.extend_from_slice(b"\",");
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn whole(&mut self, name: &'static str, number: impl itoa::Integer) {
         self.raw(name, itoa::Buffer::new().format(number));
     }
