@@ -36,8 +36,8 @@ pub async fn fetch(
     Ok(app.stop.run_until_cancelled(waiting).await.ok_or_else(Problem::shutting_down)??)
 }
 
-/// A 200 with these headers and this content. The jobs count as sent once the connection has taken all of it, and
-/// go back if it ends before.
+/// A 200 with these headers and this content. The jobs count as sent once the connection has taken
+/// all of it, and go back if it ends before.
 pub fn respond(
     app: &App,
     mut headers: HeaderMap,
@@ -55,12 +55,8 @@ pub fn respond(
 
 /// [`respond`], with a JSON object.
 pub fn respond_json(app: &App, body: Bytes, jobs: Vec<Delivery>) -> Result<Response, Problem> {
-    respond(
-        app,
-        HeaderMap::new(),
-        Content { content_type: Some("application/json".to_owned()), body },
-        jobs,
-    )
+    let content = Content { content_type: Some("application/json".to_owned()), body };
+    respond(app, HeaderMap::new(), content, jobs)
 }
 
 struct Handover {

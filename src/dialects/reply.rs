@@ -39,12 +39,8 @@ pub fn ok(kind: &'static str, body: impl Into<Body>) -> Response {
 
 /// A 200 that carries `jobs`. They go back if the connection ends before it has taken the body.
 pub fn carrying(app: &App, kind: &str, body: impl Into<Bytes>, jobs: Vec<Delivery>) -> Answer {
-    handover::respond(
-        app,
-        http::HeaderMap::new(),
-        Content { content_type: Some(kind.to_owned()), body: body.into() },
-        jobs,
-    )
+    let content = Content { content_type: Some(kind.to_owned()), body: body.into() };
+    handover::respond(app, http::HeaderMap::new(), content, jobs)
 }
 
 /// Closes an HTTP/1 connection without a byte of response: hyper drops the head that it has

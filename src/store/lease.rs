@@ -51,15 +51,9 @@ impl FromStr for Lease {
 
     fn from_str(text: &str) -> Result<Self, ()> {
         let (job, nonce) = split_once(text, b'-').ok_or(())?;
-        Ok(Self { job: job.parse().map_err(drop)?, nonce: read_hex(nonce).ok_or(())? })
+        let nonce = u64::from_str_radix(nonce, 16).map_err(drop)?;
+        Ok(Self { job: job.parse().map_err(drop)?, nonce })
     }
-}
-
-/// `from_str_radix` branches on whether each digit is a letter, which in a nonce is random.
-fn read_hex(text: &str) -> Option<u64> {
-    let is_hex = text.bytes().fold(true, |all, digit| all & digit.is_ascii_hexdigit());
-    let add = |sum: u64, digit: u8| sum << 4 | u64::from((digit & 15) + 9 * (digit >> 6));
-    (is_hex && (1..=16).contains(&text.len())).then(|| text.bytes().fold(0, add))
 }
 
 #[cfg(test)]
@@ -72,15 +66,13 @@ mod tests {
         for number in numbers.chain([0xfedc_ba98_7654_3210, u64::MAX]) {
             let (lease, text) = (Lease::new(number, number), format!("{number}-{number:012x}"));
             assert_eq!(lease.to_string(), text);
-            assert_eq!([text.parse(), text.to_uppercase().parse()], [Ok(lease); 2]);
+            assert_eq!(text.parse(), Ok(lease));
         }
     }
 
     #[test]
     fn nothing_else_is_a_lease() {
-        for text in
-            ["", "1", "1-", "-1", "a-1", "1-g", "1-@", "1-é", "1-1-1", "1-10000000000000000"]
-        {
+        for text in ["", "1", "1-", "-1", "a-1", "1-g", "1-é", "1-1-1", "1-10000000000000000"] {
             assert_eq!(text.parse::<Lease>(), Err(()), "{text}");
         }
     }

@@ -66,10 +66,11 @@ impl Tx<'_> {
 
     fn find_call(&self, key: &CallKey) -> Result<Option<Call>> {
         let in_tray = self.tray.borrow().called(key.as_str());
-        match in_tray.map(|job| self.open_call_in_tray(job)) {
-            Some(Some(call)) => return Ok(Some(call)),
-            Some(None) => self.file_replies()?,
-            None => {}
+        if let Some(job) = in_tray {
+            match self.open_call_in_tray(job) {
+                Some(open) => return Ok(Some(open)),
+                None => self.file_replies()?,
+            }
         }
         self.first(select_call!("key = ?1"), (key.as_str(), self.now), Call::read)
     }
